@@ -1,0 +1,33 @@
+"""Circulant shifts that give an array code few short cycles."""
+
+from functools import cache
+
+import numpy as np
+
+
+@cache
+def choose_slopes(columns: int, layers: int, prime: int) -> tuple[int, ...]:
+    """Distinct slopes, one for each column; layer a shifts column j by a * slopes[j].
+
+    Each slope is the smallest that closes the fewest 6-cycles, and then the fewest 8-cycles.
+    Distinct slopes close no 4-cycle.
+    """
+    slopes = [0]
+    steps = [(a, b) for a in range(1, layers) for b in range(1, layers - a)]
+    while len(slopes) < columns:
+        free = (slope for slope in range(prime) if slope not in slopes)
+        slopes.append(min(free, key=lambda slope: _cycles([*slopes, slope], steps, prime)))
+    return tuple(slopes)
+
+
+def _cycles(slopes: list[int], steps: list[tuple[int, int]], prime: int) -> tuple[int, int]:
+    """A count of 6-cycles and of two-layer 8-cycles, each up to a constant factor."""
+    values = np.array(slopes)
+    differences = values[:, None] - values[None, :]
+    apart = differences != 0
+    six = sum(
+        int(((a * differences[:, :, None] + b * differences[:, None, :]) % prime == 0)[apart].sum())
+        for a, b in steps
+    )
+    repeats = np.bincount(differences[apart] % prime)
+    return six, int((repeats * (repeats - 1)).sum())

@@ -1,0 +1,1 @@
+"""A filesystem that spreads files over several disks with an erasure code."""
