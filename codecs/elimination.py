@@ -8,15 +8,15 @@ temporaries. Graphs come in compressed rows: `starts` and the concatenated `item
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from .compiling import compiled
 
 Array = NDArray[Any]
 _ONE = np.uint64(1)
-_compiled = njit(cache=True, nogil=True)
 
 
-@_compiled
+@compiled
 def peel(
     check_starts: Array,
     check_cells: Array,
@@ -79,7 +79,7 @@ def peel(
                     tail += 1
 
 
-@_compiled
+@compiled
 def _lightest(degree: Array) -> int:
     lightest = -1
     for check in range(len(degree)):
@@ -90,23 +90,23 @@ def _lightest(degree: Array) -> int:
     return lightest
 
 
-@_compiled
+@compiled
 def _has(bits: Array, row: int, bit: int) -> bool:
     return bool((bits[row, bit >> 6] >> np.uint64(bit & 63)) & _ONE)
 
 
-@_compiled
+@compiled
 def _flip(bits: Array, row: int, bit: int) -> None:
     bits[row, bit >> 6] ^= _ONE << np.uint64(bit & 63)
 
 
-@_compiled
+@compiled
 def _add(bits: Array, row: int, other: Array, other_row: int) -> None:
     for word in range(bits.shape[1]):
         bits[row, word] ^= other[other_row, word]
 
 
-@_compiled
+@compiled
 def _first(bits: Array, row: int) -> int:
     for word in range(bits.shape[1]):
         if bits[row, word]:
@@ -117,7 +117,7 @@ def _first(bits: Array, row: int) -> int:
     return -1
 
 
-@_compiled
+@compiled
 def _propagate(
     check_starts: Array, check_cells: Array, erased: Array, order: Array, solver: Array, bits: Array
 ) -> None:
@@ -130,7 +130,7 @@ def _propagate(
                     _add(bits, order[step], bits, check_cells[edge])
 
 
-@_compiled
+@compiled
 def eliminate(
     check_starts: Array,
     check_cells: Array,
@@ -196,7 +196,7 @@ def eliminate(
     return determined, tainted, equations[:rank], inactive[pivots[:rank]], recipes[:rank]
 
 
-@_compiled
+@compiled
 def schedule(
     check_starts: Array,
     check_cells: Array,
@@ -269,7 +269,7 @@ def schedule(
     return targets[:steps], starts[: steps + 1], sources[:used]
 
 
-@_compiled
+@compiled
 def prune(
     targets: Array, starts: Array, sources: Array, wanted: Array
 ) -> tuple[Array, Array, Array, Array, int]:

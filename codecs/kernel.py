@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from .compiling import compiled
 
 Array = NDArray[Any]
 
@@ -38,7 +40,7 @@ def _fold(typing: Any, target: Any, sources: Any, count: Any, offset: Any) -> An
     return types.void(types.int64, types.int64, types.int64, types.int64), generate
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def run(cells: Array, spare: Array, targets: Array, starts: Array, sources: Array) -> None:
     """Slots below `len(cells)` are rows of `cells`; the rest are rows of `spare`."""
     count, size = cells.shape

@@ -65,7 +65,7 @@ class Planner:
         owners = np.repeat(np.arange(len(degrees), dtype=np.int32), degrees)
         self.cell_starts = _starts(np.bincount(self.check_cells, minlength=code.cells))
         self.cell_checks = owners[np.argsort(self.check_cells, kind="stable")]
-        self._sub_blocks = np.array(code.sub_blocks, np.int32)
+        self.sub_blocks = np.array(code.sub_blocks, np.int32)
         self._cached = lru_cache(_CACHED_SOLUTIONS)(self._solve_packed)
         self.encoding = lru_cache(1)(self._encoding)
 
@@ -111,7 +111,7 @@ class Planner:
     def _scopes(self, targets: Mask) -> list[frozenset[int] | None]:
         if not self.code.ladders:
             return [None]
-        ladders = [self.code.ladders[block] for block in set(self._sub_blocks[targets].tolist())]
+        ladders = [self.code.ladders[block] for block in set(self.sub_blocks[targets].tolist())]
         rungs = zip(*ladders, strict=False)
         return [*(frozenset(chain.from_iterable(rung)) for rung in rungs), None]
 
@@ -122,7 +122,7 @@ class Planner:
         )
         if scope is None:
             return self.solve(erased_mask, zero_mask)
-        usable = np.isin(self._sub_blocks, list(scope)) | zero_mask
+        usable = np.isin(self.sub_blocks, list(scope)) | zero_mask
         active = np.logical_and.reduceat(usable[self.check_cells], self.check_starts[:-1])
         return self.solve(erased_mask, zero_mask, active)
 

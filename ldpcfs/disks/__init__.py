@@ -1,0 +1,1 @@
+"""Places that hold backing files, and calls to them under a deadline."""

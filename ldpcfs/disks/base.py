@@ -1,0 +1,98 @@
+"""The interface of a disk."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+Buffer = bytes | memoryview
+
+
+class Space(NamedTuple):
+    """Disks that report the same `filesystem` share this space."""
+
+    total: int
+    free: int
+    filesystem: str
+
+
+class Disk(ABC):
+    """A tree of files, with `/` in their names. Every failure is an OSError.
+
+    Any method may be called from several threads at once. Nothing is durable before `sync`.
+    """
+
+    location: str
+    instant = False
+    """Calls never wait for a device, so they need no thread and no deadline."""
+    appends = True
+    """Adding to the end of a file does not cost a rewrite of it."""
+    remote = False
+    user: tuple[int, int] | None = None
+    """The user and group that own the disk's files. What root creates there is given to them."""
+
+    @abstractmethod
+    def open(self) -> None:
+        """Reach the disk and change nothing. FileNotFoundError means that there is none."""
+
+    @abstractmethod
+    def prepare(self, directories: Sequence[str]) -> None:
+        """Create the disk and these top-level directories where they are absent, and open it."""
+
+    @abstractmethod
+    def lock(self, exclusive: bool) -> bool:
+        """Hold the disk until `close`; False if another process does."""
+
+    @abstractmethod
+    def check(self, names: Sequence[str]) -> None:
+        """Raise unless the disk that was opened is still in its place, with one of these files."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Unlock, and let go of everything. The disk may be opened again."""
+
+    @abstractmethod
+    def put(self, name: str, parts: Sequence[Buffer]) -> None:
+        """Create or replace a file. Its directory is created if the one above that exists."""
+
+    @abstractmethod
+    def write(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
+        """Write at offsets within, or past the end of, a file that exists."""
+
+    @abstractmethod
+    def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
+        """Fill each buffer from its offset. The counts fall short only at the end of the file."""
+
+    def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
+        """Fill the whole buffer if that needs no waiting. Never raises."""
+        return False
+
+    @abstractmethod
+    def sync(self, name: str) -> None:
+        """Make a file's content durable."""
+
+    @abstractmethod
+    def sync_directory(self, name: str) -> None:
+        """Make a directory's entries durable; the top one is called ``""``."""
+
+    @abstractmethod
+    def delete(self, name: str) -> None:
+        """Remove a file if it exists."""
+
+    @abstractmethod
+    def prune(self, directories: Sequence[str]) -> None:
+        """Remove these top-level directories, and those in them, where they hold no file."""
+
+    @abstractmethod
+    def entries(self) -> Sequence[str]:
+        """The names at the top of the disk."""
+
+    @abstractmethod
+    def files(self, directory: str) -> Iterator[str]:
+        """The full name of every file below a top-level directory; none if that is absent."""
+
+    @abstractmethod
+    def space(self) -> Space: ...
+
+    def mount_point(self) -> str:
+        """Where the filesystem under the location is mounted now, if that has a meaning."""
+        return ""

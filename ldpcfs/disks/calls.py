@@ -1,0 +1,102 @@
+"""Calls to several disks at once, giving up on those that are slow when they can be spared."""
+
+import errno
+import logging
+import time
+from collections.abc import Callable, Hashable
+from queue import Empty, SimpleQueue
+from typing import Any, Generic, TypeVar
+
+from ..errors import os_error
+from .drive import Drive, heartbeat
+
+Key = TypeVar("Key", bound=Hashable)
+Result = TypeVar("Result")
+
+log = logging.getLogger(__name__)
+PATIENCE = 24
+"""How many deadlines we wait for a disk that cannot be spared."""
+
+
+class Calls(Generic[Key, Result]):
+    """Start calls, then `wait`. Each key ends up in `results` or in `failures`."""
+
+    def __init__(self) -> None:
+        self.results: dict[Key, Result] = {}
+        self.failures: dict[Key, OSError] = {}
+        self._running: dict[Key, tuple[Drive, list[float]]] = {}
+        self._finished: SimpleQueue[tuple[Key, Any, Exception | None]] = SimpleQueue()
+
+    def start(self, key: Key, drive: Drive, function: Callable[..., Result], *args: Any) -> None:
+        if drive.disk.instant:
+            try:
+                self.results[key] = function(*args)
+            except OSError as error:
+                self.failures[key] = error.with_traceback(None)
+            return
+        progress = [time.monotonic()]
+
+        def work() -> None:
+            heartbeat.time = progress
+            try:
+                self._finished.put((key, function(*args), None))
+            except Exception as error:
+                self._finished.put((key, None, error))
+
+        self._running[key] = drive, progress
+        drive.workers.submit(work)
+
+    def wait(self, needed: int = 0) -> dict[Key, Result]:
+        """Once `needed` calls have succeeded, the rest get one deadline for each step they take.
+
+        So when all disks are slow together, as when they spin up, none is given up for it.
+        """
+        enough_at = None
+        while self._running:
+            now = time.monotonic()
+            if enough_at is None and len(self.results) >= needed:
+                enough_at = now
+            expiries = {
+                key: progress[0] + drive.deadline * PATIENCE
+                if enough_at is None
+                else max(progress[0], enough_at) + drive.deadline
+                for key, (drive, progress) in self._running.items()
+            }
+            first = min(expiries, key=expiries.__getitem__)
+            try:
+                self._collect(*self._finished.get(timeout=max(expiries[first] - now, 0)))
+            except Empty:
+                if expiries[first] <= now:
+                    self._give_up(first)
+        return self.results
+
+    def _collect(self, key: Key, result: Result, error: Exception | None) -> None:
+        if self._running.pop(key, None) is None:
+            return
+        if error is None:
+            self.results[key] = result
+        elif isinstance(error, OSError):
+            self.failures[key] = error.with_traceback(None)
+        else:
+            raise error
+
+    def _give_up(self, key: Key) -> None:
+        drive, _ = self._running.pop(key)
+        if not drive.stalled:
+            drive.stalled = True
+            drive.errors += 1
+            log.warning("%s does not answer in time; going on without it", drive.location)
+        self.failures[key] = os_error(errno.ETIMEDOUT, "it does not answer in time")
+
+
+def call(
+    drive: Drive, function: Callable[..., Result], *args: Any, patient: bool = False
+) -> Result:
+    """One call, which raises if it fails."""
+    if drive.disk.instant:
+        return function(*args)
+    calls: Calls[None, Result] = Calls()
+    calls.start(None, drive, function, *args)
+    if not calls.wait(needed=patient):
+        raise calls.failures.pop(None)
+    return calls.results[None]

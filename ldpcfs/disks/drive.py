@@ -1,0 +1,151 @@
+"""A disk in use: its threads, its counters, and the routines that make files durable."""
+
+import errno
+import os
+import posixpath
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+
+from ..format.records import BLOCK_BYTES
+from ..support.workers import Workers
+from . import meter
+from .base import Buffer, Disk, Space
+
+DEADLINE_SECONDS = 5.0
+_WINDOW_BYTES = 1 << 20
+
+
+class Heartbeat(threading.local):
+    """When the call that this thread is running last made progress."""
+
+    def __init__(self) -> None:
+        self.time = [0.0]
+
+
+heartbeat = Heartbeat()
+
+
+class Drive:
+    """These methods block for as long as the disk does; `Calls` runs them under a deadline."""
+
+    def __init__(self, disk: Disk, deadline: float = DEADLINE_SECONDS) -> None:
+        self.disk, self.deadline = disk, deadline
+        self.workers = Workers("disk", 32)
+        self.space = Space(0, 0, "")
+        self.stalled = False
+        self.errors = 0
+        self._durable_directories = {""}
+
+    @property
+    def location(self) -> str:
+        return self.disk.location
+
+    def close(self) -> None:
+        self._durable_directories = {""}
+        self.disk.close()
+
+    def measure(self) -> None:
+        self.space = self.disk.space()
+
+    def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
+        """As `Disk.read`, but a sector that cannot be read comes back as noise."""
+        try:
+            counts = self.disk.read(name, pieces)
+        except OSError as error:
+            if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
+                raise
+            counts = [self._read_sectors(name, offset, into) for offset, into in pieces]
+        self._account(read=sum(counts))
+        return counts
+
+    def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
+        if self.disk.read_cached(name, offset, into):
+            meter.current.get().read += len(into)
+            return True
+        return False
+
+    def windows(self, name: str, limit: int) -> Iterator[tuple[int, bytes]]:
+        """A file in pieces, with their offsets, up to `limit`. A file that is absent is empty."""
+        for offset in range(0, limit, _WINDOW_BYTES):
+            window = memoryview(bytearray(min(_WINDOW_BYTES, limit - offset)))
+            try:
+                (count,) = self.read(name, [(offset, window)])
+            except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+                return
+            yield offset, bytes(window[:count])
+            if count < len(window):
+                return
+
+    def read_file(self, name: str, limit: int) -> bytes:
+        return b"".join(window for _, window in self.windows(name, limit))
+
+    def files(self, directory: str) -> Iterator[str]:
+        for name in self.disk.files(directory):
+            self._account()
+            yield name
+
+    def store(self, name: str, parts: Sequence[Buffer]) -> None:
+        """Create or replace a file, durably."""
+        self.disk.put(name, parts)
+        self._account(written=sum(map(len, parts)))
+        self._sync_content(name)
+        self._sync_entry(name)
+
+    def extend(self, name: str, offset: int, data: Buffer) -> None:
+        """Write into a file that `store` made, durably."""
+        self.disk.write(name, [(offset, data)])
+        self._account(written=len(data))
+        self._sync_content(name)
+
+    def patch(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
+        """Write into a file that may be absent, durably, and leave the rest of it untouched."""
+        try:
+            self.disk.write(name, pieces)
+        except FileNotFoundError:
+            self.disk.put(name, [])
+            self.disk.write(name, pieces)
+        self._account(written=sum(len(data) for _, data in pieces))
+        self.settle(name)
+
+    def settle(self, name: str) -> None:
+        """Make durable a file that a process since killed may have left in the page cache."""
+        self._sync_content(name)
+        self._sync_entry(name)
+
+    def delete(self, names: Iterable[str]) -> None:
+        """Not durable: a file that comes back after a crash is only a leftover."""
+        for name in names:
+            self.disk.delete(name)
+            self._account()
+
+    def _sync_content(self, name: str) -> None:
+        self.disk.sync(name)
+        self._account()
+
+    def _sync_entry(self, name: str) -> None:
+        directory = posixpath.dirname(name)
+        self.disk.sync_directory(directory)
+        if directory not in self._durable_directories:
+            self._sync_entry(directory)
+            self._durable_directories.add(directory)
+
+    def _read_sectors(self, name: str, offset: int, into: memoryview) -> int:
+        for start in range(0, len(into), BLOCK_BYTES):
+            sector = into[start : start + BLOCK_BYTES]
+            try:
+                (count,) = self.disk.read(name, [(offset + start, sector)])
+            except OSError:
+                self.errors += 1
+                sector[:] = os.urandom(len(sector))
+            else:
+                self._account()
+                if count < len(sector):
+                    return start + count
+        return len(into)
+
+    def _account(self, read: int = 0, written: int = 0) -> None:
+        heartbeat.time[0] = time.monotonic()
+        counter = meter.current.get()
+        counter.read += read
+        counter.written += written

@@ -1,0 +1,233 @@
+"""A disk that is a directory on this machine."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import posixpath
+import resource
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+
+from ..errors import os_error
+from ..format.names import META
+from ..support.mounts import mount_holding
+from .base import Buffer, Disk, Space
+
+# A link or a pipe put in the place of a backing file must neither redirect nor block us.
+_SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
+_MAX_PARTS = os.sysconf("SC_IOV_MAX")
+_opened: "weakref.WeakSet[LocalDisk]" = weakref.WeakSet()
+
+
+class _Descriptor:
+    """Closes when the last thread that uses it lets go, so its number is never reused under one."""
+
+    __slots__ = ("number",)
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+    def __del__(self, close: Callable[[int], None] = os.close) -> None:
+        try:  # noqa: SIM105 (at interpreter exit contextlib may be gone)
+            close(self.number)
+        except OSError:
+            pass
+
+
+class LocalDisk(Disk):
+    """All names resolve from the open directory, so a drive that is unmounted takes no write."""
+
+    def __init__(self, location: str) -> None:
+        self.location = location
+        self._root: _Descriptor | None = None
+        self._recent: dict[str, _Descriptor] = {}
+        self._recent_lock = threading.Lock()
+        self._descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+
+    def open(self) -> None:
+        if self._root is None:
+            self._root = _Descriptor(os.open(self.location, os.O_RDONLY | os.O_DIRECTORY))
+            self.instant = mount_holding(self.location).kind in ("tmpfs", "ramfs")
+            _opened.add(self)
+            with contextlib.suppress(OSError):
+                status = os.stat(META, dir_fd=self._root.number, follow_symlinks=False)
+                self.user = status.st_uid, status.st_gid
+
+    def prepare(self, directories: Sequence[str]) -> None:
+        real = os.path.realpath(self.location)
+        if not os.path.isdir(real):
+            self.close()
+            _make_durably(real, 0o700)
+            self.open()
+            self._hand_over(self._top())
+        self.open()
+        for directory in directories:
+            self._make_directory(directory)
+
+    def lock(self, exclusive: bool) -> bool:
+        root = self._top()
+        try:
+            fcntl.flock(
+                root.number, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB
+            )
+        except BlockingIOError:
+            return False
+        return True
+
+    def check(self, names: Sequence[str]) -> None:
+        root = self._top()
+        if not os.path.samestat(os.fstat(root.number), os.stat(self.location)):
+            raise os_error(errno.ENOENT, "another directory has taken its place")
+        if not any(os.access(name, os.F_OK, dir_fd=root.number) for name in names):
+            raise os_error(errno.ENOENT, "its label is gone")
+
+    def close(self) -> None:
+        root, self._root, self._recent = self._root, None, {}
+        _opened.discard(self)
+        if root:
+            with contextlib.suppress(OSError):
+                fcntl.flock(root.number, fcntl.LOCK_UN)
+
+    def put(self, name: str, parts: Sequence[Buffer]) -> None:
+        flags = os.O_RDWR | os.O_CREAT | os.O_TRUNC
+        try:
+            file = self._open(name, flags)
+        except FileNotFoundError:
+            if name.count("/") < 2:
+                raise
+            self._make_directory(posixpath.dirname(name))
+            file = self._open(name, flags)
+        self._hand_over(file)
+        offset = 0
+        for first in range(0, len(parts), _MAX_PARTS):
+            offset += _write_all(file, parts[first : first + _MAX_PARTS], offset)
+
+    def write(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
+        file = self._open(name, os.O_RDWR)
+        for offset, data in pieces:
+            _write_all(file, [data], offset)
+
+    def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
+        file = self._open(name, os.O_RDONLY)
+        counts = []
+        for offset, into in pieces:
+            done = 0
+            while done < len(into) and (
+                got := os.preadv(file.number, [into[done:]], offset + done)
+            ):
+                done += got
+            counts.append(done)
+        return counts
+
+    def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
+        file = self._recent.get(name)
+        if file is None:
+            return False
+        try:
+            flags = 0 if self.instant else os.RWF_NOWAIT
+            return os.preadv(file.number, [into], offset, flags) == len(into)
+        except OSError:
+            return False
+
+    def sync(self, name: str) -> None:
+        file = self._recent.get(name) or self._open(name, os.O_RDONLY)
+        os.fdatasync(file.number)
+
+    def sync_directory(self, name: str) -> None:
+        directory = self._open_directory(name or ".")
+        os.fsync(directory.number)
+
+    def delete(self, name: str) -> None:
+        root = self._top()
+        with self._recent_lock:
+            self._recent.pop(name, None)
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(name, dir_fd=root.number)
+
+    def prune(self, directories: Sequence[str]) -> None:
+        root = self._top()
+        for directory in directories:
+            with contextlib.suppress(OSError):
+                opened = self._open_directory(directory)
+                for name in os.listdir(opened.number):
+                    os.rmdir(name, dir_fd=opened.number)
+                os.rmdir(directory, dir_fd=root.number)
+
+    def entries(self) -> Sequence[str]:
+        directory = self._open_directory(".")
+        return os.listdir(directory.number)
+
+    def files(self, directory: str) -> Iterator[str]:
+        try:
+            opened = self._open_directory(directory)
+        except (FileNotFoundError, NotADirectoryError):
+            return
+        with os.scandir(opened.number) as listing:
+            found = [(entry.name, entry.is_dir(follow_symlinks=False)) for entry in listing]
+        for name, is_directory in found:
+            if not is_directory:
+                yield f"{directory}/{name}"
+            elif "/" not in directory:
+                yield from self.files(f"{directory}/{name}")
+
+    def space(self) -> Space:
+        root = self._top()
+        usage, device = os.statvfs(root.number), os.fstat(root.number).st_dev
+        return Space(usage.f_blocks * usage.f_frsize, usage.f_bavail * usage.f_frsize, str(device))
+
+    def mount_point(self) -> str:
+        return mount_holding(self.location).point
+
+    def _make_directory(self, name: str) -> None:
+        root = self._top()
+        with contextlib.suppress(FileExistsError):
+            os.mkdir(name, 0o700, dir_fd=root.number)
+            self._hand_over(self._open_directory(name))
+
+    def _hand_over(self, file: _Descriptor) -> None:
+        if self.user and self.user[0] and os.geteuid() == 0:
+            with contextlib.suppress(PermissionError):
+                os.fchown(file.number, *self.user)
+
+    def _recent_limit(self) -> int:
+        """All open disks together keep at most half of the descriptors that we may have."""
+        return min(self._descriptors // 2 // max(len(_opened), 1), 2048)
+
+    def _top(self) -> _Descriptor:
+        if (root := self._root) is None:
+            raise os_error(errno.ENODEV, "the disk is closed")
+        return root
+
+    def _open_directory(self, name: str) -> _Descriptor:
+        root = self._top()
+        return _Descriptor(
+            os.open(name, os.O_RDONLY | os.O_DIRECTORY | _SAFELY, dir_fd=root.number)
+        )
+
+    def _open(self, name: str, flags: int) -> _Descriptor:
+        """Always by name: a descriptor that was kept would not show that its file is gone."""
+        root, recent = self._top(), self._recent
+        file = _Descriptor(os.open(name, flags | _SAFELY, 0o600, dir_fd=root.number))
+        with self._recent_lock:
+            recent[name] = file
+            while len(recent) > self._recent_limit():
+                del recent[next(iter(recent))]
+        return file
+
+
+def _write_all(file: _Descriptor, parts: Sequence[Buffer], offset: int) -> int:
+    total, done = sum(map(len, parts)), os.pwritev(file.number, parts, offset)
+    while done < total:
+        done += os.pwrite(file.number, b"".join(parts)[done:], offset + done)
+    return total
+
+
+def _make_durably(path: str, mode: int) -> None:
+    parent = os.path.dirname(path)
+    if not os.path.isdir(parent):
+        _make_durably(parent, 0o777)
+    os.mkdir(path, mode)
+    directory = _Descriptor(os.open(parent, os.O_RDONLY | os.O_DIRECTORY))
+    os.fsync(directory.number)

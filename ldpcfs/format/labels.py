@@ -1,0 +1,152 @@
+"""Labels, which say what pool a disk belongs to, and the note that says who has it open."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any, TypeVar
+
+from xxhash import xxh3_64_intdigest
+
+from ..errors import PoolError
+from .records import Collector, Kind, seal
+
+VERSION = 1
+FEATURES: frozenset[str] = frozenset()
+MAX_DISKS = 64
+MAX_FILE_BYTES = 2 << 20
+_COPIES = 4
+
+Value = TypeVar("Value")
+
+
+class UnsupportedFormat(PoolError):
+    """The pool was written by a later release."""
+
+
+@dataclass(frozen=True)
+class Whereabouts:
+    """Where a member was last seen, and the mount point of the filesystem that it was on."""
+
+    id: str
+    location: str
+    mount_point: str
+
+
+@dataclass(frozen=True)
+class Label:
+    """`floor` is the epoch and sequence of a journal frame that this disk is known to have held."""
+
+    pool: str
+    disk: str
+    revision: int
+    floor: tuple[int, int]
+    members: tuple[Whereabouts, ...]
+
+    def to_file(self) -> bytes:
+        fields = {"version": VERSION, "features": sorted(FEATURES), **asdict(self)}
+        return seal(Kind.LABEL, 0, self.revision, json.dumps(fields).encode()) * _COPIES
+
+
+@dataclass(frozen=True)
+class Owner:
+    """Advice for a process that finds the pool locked. The lock decides, never this."""
+
+    process: int
+    host: str
+    mount_point: str
+    socket: str
+
+    def to_file(self) -> bytes:
+        return seal(Kind.OWNER, 0, 0, json.dumps(asdict(self)).encode())
+
+    def __str__(self) -> str:
+        use = f"mounted at {self.mount_point}" if self.mount_point else "in use"
+        return f"{use} by process {self.process} on {self.host}"
+
+
+def pool_seed(pool: str) -> int:
+    return xxh3_64_intdigest(bytes.fromhex(pool))
+
+
+def read_label(files: Iterable[bytes]) -> Label | None:
+    """The newest label of the disk that most blocks speak for; a stray block cannot outvote it."""
+    collector = Collector(Kind.LABEL, 0)
+    blocks = Counter(identity for data in files for _, identity, _ in collector.add(data))
+    votes: Counter[tuple[str, str]] = Counter()
+    labels = []
+    for identity, payload in collector.records():
+        if label := parse_label(payload):
+            votes[label.pool, label.disk] += blocks[identity]
+            labels.append(label)
+    return max(labels, key=lambda it: (votes[it.pool, it.disk], it.revision), default=None)
+
+
+def parse_label(payload: bytes) -> Label | None:
+    try:
+        fields = json.loads(payload)
+        _check_support(_typed(fields["version"], int), fields)
+        epoch, sequence = fields["floor"]
+        members = tuple(
+            Whereabouts(_id(member["id"]), _path(member["location"]), _path(member["mount_point"]))
+            for member in _typed(fields["members"], list)
+        )
+        label = Label(
+            _id(fields["pool"]),
+            _id(fields["disk"]),
+            _count(fields["revision"]),
+            (_count(epoch), _count(sequence)),
+            members,
+        )
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None
+    ids = {member.id for member in members}
+    return label if label.disk in ids and len(ids) == len(members) <= MAX_DISKS else None
+
+
+def read_owner(data: bytes) -> Owner | None:
+    collector = Collector(Kind.OWNER, 0)
+    collector.add(data)
+    try:
+        fields = json.loads(collector.find(0) or b"")
+        texts = (_path(fields[key]) for key in ("host", "mount_point", "socket"))
+        return Owner(_count(fields["process"]), *texts)
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None
+
+
+def _check_support(version: int, fields: dict[str, Any]) -> None:
+    if version != VERSION:
+        raise UnsupportedFormat(
+            f"the pool has format version {version} and this ldpcfs reads {VERSION}; upgrade ldpcfs"
+        )
+    if unknown := {_typed(flag, str) for flag in _typed(fields["features"], list)} - FEATURES:
+        raise UnsupportedFormat(
+            f"the pool uses features that this ldpcfs lacks ({', '.join(sorted(unknown))}); "
+            "upgrade ldpcfs"
+        )
+
+
+def _typed(value: Any, kind: type[Value]) -> Value:
+    if type(value) is not kind:
+        raise TypeError(kind)
+    return value
+
+
+def _id(value: Any) -> str:
+    if not re.fullmatch("[0-9a-f]{32}", value):
+        raise ValueError(value)
+    return str(value)
+
+
+def _count(value: Any) -> int:
+    if not 0 <= _typed(value, int) < 1 << 62:
+        raise ValueError(value)
+    return int(value)
+
+
+def _path(value: Any) -> str:
+    if b"\0" in _typed(value, str).encode(errors="surrogateescape"):
+        raise ValueError(value)
+    return str(value)

@@ -1,0 +1,44 @@
+"""The names of the files on a disk. No name is ever taken from stored data."""
+
+import re
+
+LABELS = ("label.0", "label.1")
+OWNER = "owner"
+META = "meta"
+CHUNKS = "chunks"
+TOP_LEVEL = frozenset({*LABELS, OWNER, META, CHUNKS})
+
+_NUMBER = "([0-7][0-9a-f]{15})"
+_CHUNK = re.compile(f"{CHUNKS}/[0-9a-f]{{3}}/{_NUMBER}")
+_JOURNAL = re.compile(f"{META}/journal-{_NUMBER}-[0-9a-f]{{8}}")
+_CHECKPOINT = re.compile(f"{META}/checkpoint-{_NUMBER}")
+
+
+def chunk(stripe: int) -> str:
+    return f"{CHUNKS}/{stripe >> 8 & 0xFFF:03x}/{stripe:016x}"
+
+
+def journal(first_sequence: int, token: int) -> str:
+    return f"{META}/journal-{first_sequence:016x}-{token:08x}"
+
+
+def checkpoint(part: int) -> str:
+    return f"{META}/checkpoint-{part:016x}"
+
+
+def stripe_of_chunk(name: str) -> int | None:
+    stripe = _number(_CHUNK, name)
+    return stripe if stripe is not None and chunk(stripe) == name else None
+
+
+def first_sequence_of_journal(name: str) -> int | None:
+    return _number(_JOURNAL, name)
+
+
+def part_of_checkpoint(name: str) -> int | None:
+    return _number(_CHECKPOINT, name)
+
+
+def _number(pattern: re.Pattern[str], name: str) -> int | None:
+    match = pattern.fullmatch(name)
+    return int(match[1], 16) if match else None

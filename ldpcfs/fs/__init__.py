@@ -1,0 +1,1 @@
+"""Files and directories over the store. Inode-based, and usable without a mount."""

@@ -1,0 +1,143 @@
+"""The content of regular files."""
+
+import errno
+import stat
+from time import time_ns
+
+from ..errors import os_error
+from ..store.reclaim import URGENT, Reclaimer
+from ..store.store import Store
+from . import limits
+from .inodes import Inode, Inodes
+
+ATOMIC_WRITE_BYTES = 1 << 20
+_DAY_NS = 86400 * 10**9
+
+
+class Files:
+    """No method is called with the store's lock held, except `open` and `release`."""
+
+    def __init__(self, store: Store, inodes: Inodes, reclaimer: Reclaimer) -> None:
+        self._store, self._inodes, self._reclaimer = store, inodes, reclaimer
+        self._lock = store.lock
+        self.keeps_atime = True
+
+    def open(self, number: int) -> Inode:
+        """The file now outlives its last name, until `release`."""
+        with self._lock:
+            inode, counts = self._inodes.get(number), self._inodes.open_counts
+            counts[number] = counts.get(number, 0) + 1
+            return inode
+
+    def release(self, number: int) -> None:
+        with self._lock:
+            counts = self._inodes.open_counts
+            counts[number] -= 1
+            if not counts[number]:
+                del counts[number]
+                if not self._store.read_only:
+                    self._inodes.free_if_unused(self._inodes.get(number))
+
+    def read(self, number: int, start: int, into: memoryview) -> int:
+        """Falls short only at the end of the file. Raises EIO if any of the range is lost."""
+        with self._lock:
+            inode = self._inodes.get(number)
+            count = min(len(into), inode.size - start)
+            self.accessed(inode)
+            if count <= 0:
+                return 0
+            located = self._store.locate(number, start, count)
+        self._store.read(number, start, into[:count], located)
+        return count
+
+    def write(self, number: int, start: int | None, data: memoryview) -> int:
+        """Write some or all of `data`, at the end if `start` is None. Returns how much."""
+        store = self._store
+        data = data[:ATOMIC_WRITE_BYTES]
+        if self._reclaimer.is_behind:
+            self._reclaimer.help_out(URGENT)
+        while True:
+            with self._lock:
+                store.check_writable()
+                inode = self._inodes.get(number)
+                offset = inode.size if start is None else start
+                if offset + len(data) > limits.FILE_BYTES:
+                    if offset >= limits.FILE_BYTES:
+                        raise os_error(errno.EFBIG)
+                    data = data[: limits.FILE_BYTES - offset]
+                if not data:
+                    return 0
+                if store.log.has_room(len(data)):
+                    inode.allocated += store.write(number, offset, data, not inode.allocated)
+                    inode.size = max(inode.size, offset + len(data))
+                    self._modified(inode)
+                    return len(data)
+            self._reclaimer.make_room(len(data))
+
+    def truncate(self, number: int, size: int) -> None:
+        with self._lock:
+            inode = self._resizable(number, size)
+            if size < inode.size and inode.allocated:
+                inode.allocated -= self._store.extents.punch(number, size)
+            inode.size = size
+            self._modified(inode)
+
+    def punch(self, number: int, start: int, length: int, grow: bool = False) -> None:
+        """Make a range read as zeros. With `grow`, the file extends to cover it."""
+        with self._lock:
+            inode = self._resizable(number, start + length if grow else 0)
+            inode.allocated -= self._store.extents.punch(
+                number, start, min(start + length, inode.size)
+            )
+            inode.size = max(inode.size, start + length) if grow else inode.size
+            self._modified(inode)
+
+    def allocate(self, number: int, start: int, length: int, grow: bool, free_bytes: int) -> None:
+        """A log cannot set space aside for a file, so this only checks that there is enough now."""
+        with self._lock:
+            inode = self._resizable(number, start + length)
+            if length - inode.allocated > free_bytes:
+                raise os_error(errno.ENOSPC)
+            if grow and start + length > inode.size:
+                inode.size = start + length
+                self._modified(inode)
+
+    def seek(self, number: int, start: int, to_data: bool) -> int:
+        """SEEK_DATA, or SEEK_HOLE."""
+        while True:
+            with self._lock:
+                size = self._inodes.get(number).size
+                if not 0 <= start < size:
+                    raise os_error(errno.ENXIO)
+                extents = self._store.extents.following(number, start, 1 if to_data else 64)
+            if to_data:
+                if not extents:
+                    raise os_error(errno.ENXIO)
+                return max(extents[0][0], start)
+            for first, length, _, _ in extents:
+                if first > start:
+                    return start
+                start = first + length
+            if not extents or start >= size:
+                return start
+
+    def accessed(self, inode: Inode) -> None:
+        """As with `relatime`: once after each change, and otherwise once a day."""
+        now = time_ns()
+        due = inode.atime <= max(inode.mtime, inode.ctime) or inode.atime < now - _DAY_NS
+        if due and self.keeps_atime and not self._store.read_only and self._store.may_grow:
+            inode.atime = now
+            self._inodes.dirty[inode.number] = inode
+
+    def _resizable(self, number: int, size: int) -> Inode:
+        self._store.check_writable()
+        inode = self._inodes.get(number)
+        if not stat.S_ISREG(inode.mode):
+            raise os_error(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
+        if not 0 <= size <= limits.FILE_BYTES:
+            raise os_error(errno.EFBIG if size > 0 else errno.EINVAL)
+        return inode
+
+    def _modified(self, inode: Inode) -> None:
+        inode.mtime = inode.ctime = time_ns()
+        self._inodes.dirty[inode.number] = inode

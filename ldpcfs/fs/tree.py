@@ -1,0 +1,212 @@
+"""Directories and names. Names are bytes. Permissions are the caller's business."""
+
+import errno
+import stat
+from time import time_ns
+
+from ..errors import os_error
+from ..format.tables import ATTRIBUTES, ENTRIES
+from ..store.store import Store
+from ..support.cache import Cache
+from . import limits
+from .inodes import ROOT, Inode, Inodes
+
+NO_REPLACE, EXCHANGE = 1, 2
+SYMLINK_ATTRIBUTE = b""
+_CACHED = 32768
+
+
+class Tree:
+    """Every method takes the store's lock, and checks all it can before it changes anything."""
+
+    def __init__(self, store: Store, inodes: Inodes) -> None:
+        self._store, self._database, self._inodes = store, store.database, inodes
+        self._lock = store.lock
+        self._entries: Cache[tuple[int, bytes], int] = Cache(_CACHED)
+        self._directories: Cache[bytes, int] = Cache(_CACHED // 8)
+
+    def find(self, parent: int, name: bytes) -> int:
+        """The inode of an entry, or 0."""
+        with self._lock:
+            number = self._entries.get((parent, name))
+            if number is None:
+                if len(name) > limits.NAME_BYTES:
+                    raise os_error(errno.ENAMETOOLONG)
+                sql = "SELECT inode FROM entries WHERE parent = ? AND name = ?"
+                rows = self._database.query(sql, parent, name)
+                number = rows[0][0] if rows else 0
+                self._entries.put((parent, name), number)
+            return number
+
+    def split(self, path: bytes) -> tuple[int, bytes]:
+        """The directory and the last name of a normalised absolute path. Follows no links."""
+        head, _, name = path.rpartition(b"/")
+        if not head:
+            return ROOT, name
+        with self._lock:
+            parent = self._directories.get(head)
+            if parent is None:
+                parent = ROOT
+                for step in head[1:].split(b"/"):
+                    parent = self._directory(self._existing(parent, step)).number
+                self._directories.put(head, parent)
+            return parent, name
+
+    def resolve(self, path: bytes) -> int:
+        with self._lock:
+            return ROOT if path == b"/" else self._existing(*self.split(path))
+
+    def path_of(self, parent: int, name: bytes) -> bytes | None:
+        """None if the directory has been removed."""
+        names, seen = [name], set()
+        with self._lock:
+            while parent != ROOT:
+                sql = "SELECT parent, name FROM entries WHERE inode = ? AND type = 4"
+                rows = self._database.query(sql, parent)
+                if not rows or parent in seen:
+                    return None
+                seen.add(parent)
+                parent, name = rows[0]
+                names.append(name)
+        return b"/" + b"/".join(reversed(names))
+
+    def list(self, directory: int, after: bytes, limit: int) -> list[tuple[bytes, int, int]]:
+        """Name, inode and type (as in `d_type`) of the entries whose names follow `after`."""
+        sql = "SELECT name, inode, type FROM entries WHERE parent = ? AND name > ? ORDER BY name"
+        with self._lock:
+            return self._database.query(f"{sql} LIMIT ?", directory, after, limit)
+
+    def make(self, parent: int, name: bytes, mode: int, uid: int, gid: int, device: int = 0) -> int:
+        with self._lock:
+            directory, now = self._vacant(parent, name), time_ns()
+            is_directory = stat.S_ISDIR(mode)
+            if directory.mode & stat.S_ISGID:
+                gid = directory.gid
+                mode |= stat.S_ISGID if is_directory else 0
+            inode = self._inodes.create(mode, uid, gid, parent if is_directory else device, now)
+            inode.links += is_directory
+            self._enter(directory, name, inode, now)
+            return inode.number
+
+    def symlink(self, parent: int, name: bytes, target: bytes, uid: int, gid: int) -> int:
+        if not 0 < len(target) <= limits.SYMLINK_BYTES:
+            raise os_error(errno.ENAMETOOLONG if target else errno.ENOENT)
+        with self._lock:
+            inode = self._inodes.get(self.make(parent, name, stat.S_IFLNK | 0o777, uid, gid))
+            inode.size = inode.attribute_bytes = len(target)
+            self._database.put(ATTRIBUTES, (inode.number, SYMLINK_ATTRIBUTE, target))
+            return inode.number
+
+    def link(self, number: int, parent: int, name: bytes) -> None:
+        with self._lock:
+            directory, inode = self._vacant(parent, name), self._inodes.get(number)
+            if stat.S_ISDIR(inode.mode):
+                raise os_error(errno.EPERM)
+            if not 0 < inode.links < limits.LINKS:
+                raise os_error(errno.EMLINK if inode.links else errno.ENOENT)
+            inode.links += 1
+            self._enter(directory, name, inode, time_ns())
+
+    def remove(self, parent: int, name: bytes, directory: bool = False) -> int:
+        """Unlink, or with `directory`, rmdir. Returns the inode that had the name."""
+        with self._lock:
+            self._store.check_writable()
+            inode = self._inodes.get(self._existing(parent, name))
+            self._check_removable(inode, directory)
+            self._unlink(self._inodes.get(parent), name, inode, time_ns())
+            return inode.number
+
+    def rename(self, old: tuple[int, bytes], new: tuple[int, bytes], flags: int = 0) -> None:
+        """`old` and `new` are each a directory and a name."""
+        if flags not in (0, NO_REPLACE, EXCHANGE):
+            raise os_error(errno.EINVAL)
+        with self._lock:
+            self._store.check_writable()
+            source, target = self._directory(old[0]), self._directory(new[0])
+            moved = self._inodes.get(self._existing(*old))
+            _check_name(new[1])
+            other = self._inodes.get(number) if (number := self.find(*new)) else None
+            if flags == (NO_REPLACE if other else EXCHANGE):
+                raise os_error(errno.EEXIST if other else errno.ENOENT)
+            if other is moved:
+                return
+            self._check_not_into_itself(moved, target)
+            now = time_ns()
+            if other and flags == EXCHANGE:
+                self._check_not_into_itself(other, source)
+                self._leave(target, new[1], other, now)
+            elif other:
+                self._check_removable(other, stat.S_ISDIR(moved.mode))
+                self._unlink(target, new[1], other, now)
+            self._leave(source, old[1], moved, now)
+            self._enter(target, new[1], moved, now)
+            if other and flags == EXCHANGE:
+                self._enter(source, old[1], other, now)
+
+    def _existing(self, parent: int, name: bytes) -> int:
+        if number := self.find(parent, name):
+            return number
+        raise os_error(errno.ENOENT)
+
+    def _directory(self, number: int) -> Inode:
+        inode = self._inodes.get(number)
+        if not stat.S_ISDIR(inode.mode):
+            raise os_error(errno.ENOTDIR)
+        return inode
+
+    def _vacant(self, parent: int, name: bytes) -> Inode:
+        directory = self._directory(parent)
+        _check_name(name)
+        if self.find(parent, name):
+            raise os_error(errno.EEXIST)
+        self._store.check_writable(grows=True)
+        return directory
+
+    def _check_removable(self, inode: Inode, as_directory: bool) -> None:
+        if stat.S_ISDIR(inode.mode) != as_directory:
+            raise os_error(errno.ENOTDIR if as_directory else errno.EISDIR)
+        if as_directory and self.list(inode.number, b"", 1):
+            raise os_error(errno.ENOTEMPTY)
+
+    def _check_not_into_itself(self, moved: Inode, directory: Inode) -> None:
+        seen = {ROOT}
+        while stat.S_ISDIR(moved.mode) and directory.number not in seen:
+            if directory.number == moved.number:
+                raise os_error(errno.EINVAL)
+            seen.add(directory.number)
+            directory = self._inodes.get(directory.device)
+
+    def _enter(self, directory: Inode, name: bytes, inode: Inode, now: int) -> None:
+        self._database.put(ENTRIES, (directory.number, name, inode.number, inode.mode >> 12))
+        self._entries.put((directory.number, name), inode.number)
+        if stat.S_ISDIR(inode.mode):
+            directory.links += 1
+            inode.device = directory.number
+        self._touch(directory, inode, now)
+
+    def _leave(self, directory: Inode, name: bytes, inode: Inode, now: int) -> None:
+        self._database.delete(ENTRIES, (directory.number, name))
+        self._entries.put((directory.number, name), 0)
+        if stat.S_ISDIR(inode.mode):
+            directory.links -= 1
+            self._directories.clear()
+        self._touch(directory, inode, now)
+
+    def _unlink(self, directory: Inode, name: bytes, inode: Inode, now: int) -> None:
+        self._leave(directory, name, inode, now)
+        inode.links = 0 if stat.S_ISDIR(inode.mode) else inode.links - 1
+        self._inodes.free_if_unused(inode)
+
+    def _touch(self, directory: Inode, inode: Inode, now: int) -> None:
+        directory.mtime = directory.ctime = inode.ctime = now
+        dirty = self._inodes.dirty
+        dirty[directory.number], dirty[inode.number] = directory, inode
+
+
+def is_valid_name(name: bytes) -> bool:
+    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+
+
+def _check_name(name: bytes) -> None:
+    if not is_valid_name(name):
+        raise os_error(errno.EINVAL)

@@ -1,0 +1,1 @@
+"""Which disks make up a pool, where they are, and what state each is in."""

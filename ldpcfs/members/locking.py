@@ -1,0 +1,100 @@
+"""Taking hold of disks. The lock is the kernel's, so it dies with its process."""
+
+import contextlib
+import errno
+import socket
+import time
+from collections.abc import Iterable
+
+from ..disks.drive import Drive
+from ..errors import PoolBusy, PoolError, cause, os_error
+from ..format import names
+from ..format.labels import MAX_FILE_BYTES, Label, read_owner
+from .member import Member, Members, ask, label_on
+
+_RETRY_SECONDS = 2.0
+
+
+def attach_all(members: Members) -> None:
+    """Lock the members that discovery found. Raises PoolBusy if another process has any."""
+    found = [member for member in members if member.present]
+    for member in found:
+        member.present = False
+    give_up = time.monotonic() + _RETRY_SECONDS
+    while True:
+        try:
+            attach(members, found, needed=1)
+            break
+        except PoolBusy as busy:
+            members.close()
+            # A mount stays; a status, or a mount that is just ending, is worth a short wait.
+            if time.monotonic() > give_up or (busy.socket and _answers(busy.socket)):
+                raise
+            time.sleep(0.05)
+    if not members.readable():
+        raise PoolError(f"cannot open {found[0].location}: {found[0].problem}")
+
+
+def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> None:
+    """Mark as present each candidate whose place holds its own disk, once that is locked."""
+
+    def own_label(member: Member) -> Label:
+        label = label_on(member.drive)
+        if label is None:
+            raise os_error(errno.ENOENT, "it has no label")
+        if (label.pool, label.disk) != (members.pool, member.id):
+            raise os_error(errno.EEXIST, "another disk is in its place")
+        return label
+
+    def take(member: Member) -> Label | PoolBusy:
+        drive = member.drive
+        try:
+            drive.disk.open()
+            own_label(member)
+            if not drive.disk.lock(members.exclusive):
+                busy = busy_error(drive)
+                drive.close()
+                return busy
+            drive.measure()
+            return own_label(member)  # Its last owner may have written one since we looked.
+        except OSError:
+            drive.close()
+            raise
+
+    calls = ask(candidates, take, needed)
+    for member, error in calls.failures.items():
+        member.problem = "" if error.errno == errno.ENOENT else cause(error)
+    refusals = []
+    for member, outcome in calls.results.items():
+        if isinstance(outcome, PoolBusy):
+            member.problem = str(outcome)
+            refusals.append(outcome)
+        else:
+            member.floor = outcome.floor
+            members.revision = max(members.revision, outcome.revision)
+            member.present, member.drive.stalled, member.problem = True, False, ""
+    if refusals:
+        raise max(refusals, key=lambda busy: busy.socket is not None)
+
+
+def announce(members: Members, member: Member) -> None:
+    """Leave word of who has the disk. It doubles as a test that the disk takes writes."""
+    member.drive.store(names.OWNER, [members.owner.to_file()])
+
+
+def busy_error(drive: Drive) -> PoolBusy:
+    owner = None
+    with contextlib.suppress(OSError):
+        owner = read_owner(drive.read_file(names.OWNER, MAX_FILE_BYTES))
+    if owner is None:
+        return PoolBusy(f"the pool is in use: another process has locked {drive.location}")
+    return PoolBusy(f"the pool is already {owner}", owner.socket or None)
+
+
+def _answers(socket_path: str) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.settimeout(1)
+        try:
+            return probe.connect_ex(socket_path) == 0
+        except OSError:
+            return False

@@ -1,0 +1,1 @@
+"""Metadata: the working copy in SQLite, and its replicated journal and checkpoints."""

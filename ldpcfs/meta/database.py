@@ -1,0 +1,146 @@
+"""The working copy of the metadata, and the record of what changed in it since the last commit.
+
+It lives in a temporary SQLite file that has no name, so it goes away with the process. The caller
+serialises all use.
+"""
+
+import errno
+import sqlite3
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ..errors import os_error
+from ..format.tables import SETTINGS, TABLES, Row, Table, decode_batches, encode_batch
+
+Runs = list[tuple[bool, list[Row]]]
+Changes = dict[Table, Runs]
+
+_CACHE_KIB = 96 << 10
+_INDEXES = (
+    "CREATE INDEX extents_by_stripe ON extents (stripe, position, length)",
+    "CREATE INDEX orphans ON inodes (inode) WHERE links = 0",
+    "CREATE INDEX directories ON entries (inode) WHERE type = 4",
+    "CREATE INDEX incomplete_stripes ON stripes (stripe) WHERE incomplete != 0",
+)
+
+
+class Database:
+    def __init__(self) -> None:
+        self._connection = sqlite3.connect("", isolation_level=None, check_same_thread=False)
+        self._cursor = self._connection.cursor()
+        self._changes: Changes = {}
+        self.changed_rows = 0
+        self.broken: str | None = None
+        """Why the copy can no longer be trusted. Nothing is committed from it after that."""
+        for pragma in ("journal_mode = OFF", "synchronous = OFF", f"cache_size = -{_CACHE_KIB}"):
+            self.query(f"PRAGMA {pragma}")
+        self._statements = {table: _statements(table) for table in TABLES}
+        for table in TABLES:
+            self.query(_definition(table))
+        self.query("BEGIN")
+
+    def replay(self, batches: memoryview) -> None:
+        """Apply stored changes. Raises ValueError if they are malformed."""
+        for table, deletes, rows in decode_batches(batches):
+            self._run_many(self._statements[table][deletes], rows)
+
+    def build_indexes(self) -> None:
+        """Once, after replay: sorting a full table is far quicker than growing its index."""
+        for index in _INDEXES:
+            self.query(index)
+
+    def query(self, sql: str, *arguments: Any) -> list[Any]:
+        """Read, or change tables that are derived and not stored."""
+        try:
+            return self._cursor.execute(sql, arguments).fetchall()
+        except sqlite3.Error as error:
+            raise self._break(error) from error
+
+    def put(self, table: Table, row: Row) -> None:
+        self._change(table, False, row)
+
+    def delete(self, table: Table, key: Row) -> None:
+        self._change(table, True, key)
+
+    def put_many(self, table: Table, rows: list[Row]) -> None:
+        self._run_many(self._statements[table][False], rows)
+        self._changes.setdefault(table, []).append((False, rows))
+        self.changed_rows += len(rows)
+
+    def setting(self, name: str) -> int:
+        rows = self.query("SELECT value FROM settings WHERE name = ?", name.encode())
+        return int(rows[0][0]) if rows else 0
+
+    def set(self, name: str, value: int) -> None:
+        self.put(SETTINGS, (name.encode(), value))
+
+    def take_changes(self, only: Sequence[Table] = TABLES) -> Changes:
+        if self.broken:
+            raise os_error(errno.EIO, self.broken)
+        taken = {table: self._changes.pop(table) for table in only if table in self._changes}
+        if not self._changes:
+            self.changed_rows = 0
+        return taken
+
+    def rows_after(self, table: Table, last: Row | None, limit: int) -> list[Row]:
+        """The next rows in key order, for a scan that other changes may interrupt."""
+        keys = ", ".join(table.keys)
+        after = f"WHERE ({keys}) > ({_marks(table.keys)})" if last else ""
+        key = last[: len(table.keys)] if last else ()
+        return self.query(f"SELECT * FROM {table.name} {after} ORDER BY {keys} LIMIT {limit}", *key)
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _change(self, table: Table, deletes: bool, row: Row) -> None:
+        try:
+            self._cursor.execute(self._statements[table][deletes], row)
+        except (sqlite3.Error, OverflowError) as error:
+            raise self._break(error) from error
+        self.changed_rows += 1
+        runs = self._changes.get(table)
+        if runs is None:
+            self._changes[table] = [(deletes, [row])]
+        elif runs[-1][0] is deletes:
+            runs[-1][1].append(row)
+        else:
+            runs.append((deletes, [row]))
+
+    def _run_many(self, sql: str, rows: Iterable[Row]) -> None:
+        try:
+            self._cursor.executemany(sql, rows)
+        except (sqlite3.Error, OverflowError) as error:
+            raise self._break(error) from error
+
+    def _break(self, error: Exception) -> OSError:
+        self.broken = self.broken or f"the working copy of the metadata failed: {error}"
+        return os_error(errno.EIO, self.broken)
+
+
+def encode_changes(changes: Changes) -> bytes:
+    return b"".join(
+        [encode_batch(table, *run) for table, runs in changes.items() for run in runs if run[1]]
+    )
+
+
+def _marks(columns: Sequence[str]) -> str:
+    return ", ".join("?" * len(columns))
+
+
+def _definition(table: Table) -> str:
+    columns = ", ".join(map(" ".join, zip(table.columns, table.types, strict=True)))
+    clustered = "" if len(table.keys) == 1 and table.types[0] == "INTEGER" else "WITHOUT ROWID"
+    return (
+        f"CREATE TABLE {table.name} ({columns}, PRIMARY KEY ({', '.join(table.keys)})) {clustered}"
+    )
+
+
+def _statements(table: Table) -> tuple[str, str]:
+    if table.ranged:
+        where = "{0} = ? AND {1} >= ? AND {1} < ?".format(*table.keys)
+    else:
+        where = " AND ".join(f"{key} = ?" for key in table.keys)
+    return (
+        f"INSERT OR REPLACE INTO {table.name} VALUES ({_marks(table.columns)})",
+        f"DELETE FROM {table.name} WHERE {where}",
+    )

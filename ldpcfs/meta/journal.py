@@ -1,0 +1,139 @@
+"""Writing the journal: one frame at a time, to every current member, acknowledged by a majority.
+
+The caller serialises all use.
+"""
+
+import contextlib
+import errno
+import secrets
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ..errors import os_error
+from ..format import names
+from ..format.frames import Checkpoint, Frame, next_frame
+from ..format.records import Kind, seal
+from ..members.member import Member, Members, ask, write_to
+
+_PADDING_BYTES = 256 << 10
+
+
+@dataclass
+class Segment:
+    """The file that a member's next frame goes to, and where in it."""
+
+    name: str
+    end: int
+    size: int
+
+
+class Journal:
+    def __init__(self, members: Members, head: Frame | None) -> None:
+        self._members = members
+        self.head = head
+        """The last frame acknowledged, or recovered."""
+        self.checkpoint = head.checkpoint if head else Checkpoint(1, 0, 0)
+        """What new frames point to."""
+        self.epoch = self.session = 0
+        self.bytes = 0
+        """Written since the checkpoint's start."""
+        self.segments: dict[Member, Segment] = {}
+        self.unacknowledged: deque[Frame] = deque()
+
+    @property
+    def next_sequence(self) -> int:
+        last = self.unacknowledged[-1] if self.unacknowledged else self.head
+        return last.sequence + 1 if last else 1
+
+    @property
+    def floor(self) -> tuple[int, int]:
+        return self.head.rank if self.head else (0, 0)
+
+    @property
+    def parts(self) -> list[int]:
+        """The checkpoint parts that the head, or a frame still to come, points to."""
+        return sorted({*(self.head.checkpoint.parts if self.head else ()), *self.checkpoint.parts})
+
+    def begin_session(self, epoch: int) -> None:
+        self.epoch, self.session = epoch, secrets.randbits(61) + 1
+
+    def append(self, changes: bytes) -> None:
+        """Raises if no majority took the frame. It is then kept, and `flush` offers it again."""
+        last = self.unacknowledged[-1] if self.unacknowledged else self.head
+        frame = next_frame(last, self.epoch, self.session, self.checkpoint, changes)
+        self.unacknowledged.append(frame)
+        self.flush()
+
+    def flush(self) -> None:
+        while self.unacknowledged:
+            self._replicate(self.unacknowledged[0])
+            self.head = self.unacknowledged.popleft()
+
+    def sealed(self, frame: Frame) -> bytes:
+        return seal(Kind.FRAME, self._members.seed, frame.sequence, frame.payload)
+
+    def start_segment(self, member: Member, first_sequence: int, blocks: bytes) -> Segment:
+        name = names.journal(first_sequence, secrets.randbits(32))
+        member.drive.store(name, [blocks])
+        return Segment(name, len(blocks), len(blocks))
+
+    def trim(self, members: Iterable[Member]) -> None:
+        """Delete the files that the acknowledged checkpoint has made needless."""
+        assert self.head is not None
+        start, kept = self.head.checkpoint.start, {None, *self.parts}
+
+        def trim(member: Member) -> None:
+            files = list(member.drive.files(names.META))
+            firsts = {name: names.first_sequence_of_journal(name) or 0 for name in files}
+            oldest = max((first for first in firsts.values() if first <= start), default=0)
+            member.drive.delete(name for name in files if 0 < firsts[name] < oldest)
+            member.drive.delete(
+                name for name in files if names.part_of_checkpoint(name) not in kept
+            )
+            member.drive.measure()
+
+        ask(members, trim)
+
+    def _replicate(self, frame: Frame) -> None:
+        members, blocks = self._members, self.sealed(frame)
+        targets = members.writable()
+        if len(targets) < members.majority:
+            raise self._no_majority()
+        for member in members:
+            member.current &= member in targets
+        segments = self.segments
+
+        def write(member: Member) -> Segment:
+            segment = segments.get(member)
+            if segment is None or not member.drive.disk.appends:
+                return self.start_segment(member, frame.sequence, blocks)
+            end = segment.end + len(blocks)
+            size = _pad(member, segment, end) if end + _PADDING_BYTES // 2 > segment.size else 0
+            member.drive.extend(segment.name, segment.end, blocks)
+            return Segment(segment.name, end, max(end, size, segment.size))
+
+        self.segments = write_to(targets, write, members.majority)
+        if len(self.segments) < members.majority:
+            for member in targets:
+                member.current = False  # They are ahead of the head; catching up sets them back.
+            raise self._no_majority()
+        self.bytes += len(blocks)
+
+    def _no_majority(self) -> OSError:
+        if any(member.full for member in self._members):
+            return os_error(errno.ENOSPC)
+        return os_error(errno.EIO, "fewer than a majority of the disks can be written")
+
+
+def _pad(member: Member, segment: Segment, end: int) -> int:
+    """Keep zeros ahead of the frames, and return the new size.
+
+    A sync that does not grow the file is twice as quick. And when something else fills the disk,
+    there is still room to record deletions.
+    """
+    with contextlib.suppress(OSError):
+        start = max(end, segment.size)
+        member.drive.disk.write(segment.name, [(start, bytes(end + _PADDING_BYTES - start))])
+        return end + _PADDING_BYTES
+    return segment.size

@@ -1,0 +1,1 @@
+"""Serving a pool through FUSE, and reaching the process that does."""

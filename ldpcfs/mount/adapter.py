@@ -1,0 +1,281 @@
+"""libfuse's path-based callbacks, translated to the inode-based filesystem."""
+
+import errno
+import os
+import stat
+from collections.abc import Callable
+from itertools import count
+from time import time_ns
+from typing import Any
+
+from ..errors import os_error
+from ..fs import limits
+from ..fs.inodes import ROOT
+from ..fs.tree import EXCHANGE
+from ..pool import Pool
+from .aliases import Aliases, Entry, Handle
+from .binding import Binding, Stat, context, memory, stat_packer
+from .hiding import PREFIX, Hiding
+from .listing import Listing
+
+_BLOCK = 4096
+_SECOND = 10**9
+_UNCHANGED_ID = 2**32 - 1
+_UTIME_NOW, _UTIME_OMIT = 2**30 - 1, 2**30 - 2
+_KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
+_fill_stat = stat_packer(
+    *("st_ino", "st_mode", "st_nlink", "st_uid", "st_gid", "st_rdev", "st_size", "st_blksize"),
+    *("st_blocks", "st_atimespec", "st_mtimespec", "st_ctimespec"),
+)
+
+
+class Adapter(Binding):
+    """The kernel checks permissions. A callback that is given a handle gets no path."""
+
+    def __init__(self, pool: Pool, on_start: Callable[[], None]) -> None:
+        super().__init__()
+        self._pool, self._on_start, self._lock = pool, on_start, pool.store.lock
+        self._tree, self._files, self._attributes = pool.tree, pool.files, pool.attributes
+        self._inodes = pool.inodes
+        self._aliases, self._hiding = Aliases(pool, self.invalidate), Hiding()
+        self._handles = self._aliases.handles
+        self._listings: dict[int, Listing] = {}
+        self._handle_numbers = count(1)
+
+    def started(self) -> None:
+        self._on_start()
+
+    def getattr_fuse_3(self, path: bytes | None, buffer: Any, info: Any) -> int:
+        with self._lock:
+            number, entry = self._find(path, info)
+            if not number:
+                if entry[1].startswith(PREFIX):
+                    self._hiding.probed(context().contents)
+                return -errno.ENOENT
+            inode = self._inodes.get(number)
+            links, device, size, allocated = inode.links, inode.device, inode.size, inode.allocated
+            if stat.S_ISDIR(inode.mode):
+                device, size, allocated = 0, _BLOCK, _BLOCK
+            elif links > 1 or number in self._aliases.watched:
+                self._aliases.seen(number, entry)
+                links += bool(links) and entry[1] in self._hiding.numbers  # libfuse takes one off.
+            blocks = -(-allocated // _BLOCK) * 8
+            values = number, inode.mode, links, inode.uid, inode.gid, device, size, _BLOCK, blocks
+            times = divmod(inode.atime, _SECOND) + divmod(inode.mtime, _SECOND)
+            _fill_stat(buffer, values + times + divmod(inode.ctime, _SECOND))
+        return 0
+
+    def statfs(self, path: bytes, buffer: Any) -> None:
+        used, free = self._pool.usage()
+        result = buffer.contents
+        result.f_bsize = result.f_frsize = _BLOCK
+        result.f_bfree = result.f_bavail = result.f_ffree = result.f_favail = free // _BLOCK
+        result.f_blocks = -(-used // _BLOCK) + free // _BLOCK
+        result.f_files = self._inodes.count + free // _BLOCK
+        result.f_namemax = limits.NAME_BYTES
+
+    def mknod(self, path: bytes, mode: int, device: int) -> None:
+        self._make(path, mode, device)
+
+    def mkdir(self, path: bytes, mode: int) -> None:
+        self._make(path, stat.S_IFDIR | mode)
+
+    def symlink(self, target: bytes, path: bytes) -> None:
+        caller = context().contents
+        self._tree.symlink(*self._tree.split(path), target, caller.uid, caller.gid)
+
+    def readlink(self, path: bytes, buffer: Any, size: int) -> None:
+        target = self._attributes.target(self._existing(path)[0])[: size - 1] + b"\0"
+        memory(buffer, len(target))[:] = target
+
+    def link(self, old: bytes, new: bytes) -> None:
+        number, entry = self._existing(old)
+        self._tree.link(number, *self._tree.split(new))
+        self._aliases.seen(number, entry)
+        self._aliases.changed(number, None)
+
+    def unlink(self, path: bytes) -> None:
+        entry = self._tree.split(path)
+        if not self._hiding.numbers.pop(entry[1], 0):
+            number = self._tree.remove(*entry)
+            if number in self._aliases.watched:
+                self._aliases.changed(number, entry)
+
+    def rmdir(self, path: bytes) -> None:
+        self._tree.remove(*self._tree.split(path), directory=True)
+
+    def rename_fuse_3(self, old_path: bytes, new_path: bytes, flags: int) -> None:
+        caller, fence = context().contents, self._pool.store.fence
+        with self._lock:
+            old, new = self._tree.split(old_path), self._tree.split(new_path)
+            if self._hiding.is_hiding(caller, new[1]):
+                # If this makes way for a rename, a crash must not find the name missing.
+                fence.hold(caller.pid)
+                moved, other = self._tree.remove(*old), 0
+                if moved in self._inodes.open_counts:
+                    self._hiding.numbers[new[1]] = moved
+            else:
+                fence.release(caller.pid)
+                moved, other = self._tree.find(*old), self._tree.find(*new)
+                self._tree.rename(old, new, flags)
+            if not self._inodes.open_counts.keys().isdisjoint((moved, other)):
+                self._aliases.renamed({old: new, new: old} if flags == EXCHANGE else {old: new})
+        # libfuse moves its own nodes after we return, so their old names still apply.
+        for number, before, after in (moved, old, new), (other, new, old):
+            if number in self._aliases.watched:
+                self._aliases.changed(number, before)
+                self._aliases.seen(number, after)
+
+    def chmod_fuse_3(self, path: bytes | None, mode: int, info: Any) -> None:
+        self._change(path, info, self._attributes.chmod, mode)
+
+    def chown_fuse_3(self, path: bytes | None, uid: int, gid: int, info: Any) -> None:
+        ids = (None if value == _UNCHANGED_ID else value for value in (uid, gid))
+        self._change(path, info, self._attributes.chown, *ids)
+
+    def utimens_fuse_3(self, path: bytes | None, times: Any, info: Any) -> None:
+        special = {_UTIME_NOW: time_ns(), _UTIME_OMIT: None}
+        pair = times.contents.actime, times.contents.modtime
+        values = (special.get(it.tv_nsec, it.tv_sec * _SECOND + it.tv_nsec) for it in pair)
+        self._change(path, info, self._attributes.set_times, *values)
+
+    def truncate_fuse_3(self, path: bytes | None, size: int, info: Any) -> None:
+        self._change(path, info, self._files.truncate, size, content=True)
+
+    def fallocate(self, path: None, mode: int, start: int, length: int, info: Any) -> None:
+        grow = not mode & _KEEP_SIZE
+        if mode & ~_KEEP_SIZE in (_PUNCH_HOLE, _ZERO_RANGE):
+            self._change(path, info, self._files.punch, start, length, grow, content=True)
+        elif mode & ~_KEEP_SIZE == 0:
+            self._change(
+                path, info, self._files.allocate, start, length, grow, self._pool.usage()[1]
+            )
+        else:
+            raise os_error(errno.EOPNOTSUPP)
+
+    def getxattr(self, path: bytes, name: bytes, buffer: Any, size: int) -> int:
+        with self._lock:
+            value = self._attributes.get(self._existing(path)[0], name)
+        return -errno.ENODATA if value is None else _give(value, buffer, size)
+
+    def listxattr(self, path: bytes, buffer: Any, size: int) -> int:
+        names = self._attributes.names(self._existing(path)[0])
+        visible = (
+            it for it in names if not it.startswith(b"trusted.") or context().contents.uid == 0
+        )
+        return _give(b"".join(name + b"\0" for name in visible), buffer, size)
+
+    def setxattr(self, path: bytes, name: bytes, value: Any, size: int, flags: int) -> None:
+        data = bytes(memory(value, size)) if size else b""
+        self._change(path, None, self._attributes.set, name, data, flags)
+
+    def removexattr(self, path: bytes, name: bytes) -> None:
+        self._change(path, None, self._attributes.remove, name)
+
+    def create(self, path: bytes, mode: int, info: Any) -> None:
+        with self._lock:
+            self._open(*self._make(path, stat.S_IFREG | mode), info.contents)
+
+    def open(self, path: bytes, info: Any) -> None:
+        with self._lock:
+            if info.contents.flags & os.O_ACCMODE != os.O_RDONLY:
+                self._pool.store.check_writable()
+            self._open(*self._existing(path), info.contents)
+
+    def release(self, path: None, info: Any) -> None:
+        with self._lock:
+            number = self._handles.pop(info.contents.fh).number
+            self._files.release(number)
+
+    def read(self, path: None, buffer: Any, size: int, start: int, info: Any) -> int:
+        return self._files.read(self._handles[info.contents.fh].number, start, memory(buffer, size))
+
+    def write(self, path: None, buffer: Any, size: int, start: int, info: Any) -> int:
+        file = info.contents
+        handle = self._handles[file.fh]
+        # The kernel's idea of the end is stale if the file has grown through another name.
+        append = handle.number in self._aliases.watched and file.flags & os.O_APPEND
+        written = self._files.write(handle.number, None if append else start, memory(buffer, size))
+        if handle.number in self._aliases.watched:
+            self._aliases.changed(handle.number, handle.entry, content=True)
+            with self._lock:
+                if append and self._inodes.get(handle.number).size != start + written:
+                    self._aliases.invalidate({handle.entry})
+        return written
+
+    def lseek(self, path: bytes, start: int, whence: int, info: Any) -> int:
+        if whence not in (os.SEEK_DATA, os.SEEK_HOLE):
+            return -errno.EINVAL
+        return self._files.seek(self._find(path, info)[0], start, whence == os.SEEK_DATA)
+
+    def fsync(self, path: None, data_only: int, info: Any) -> None:
+        with self._lock:
+            self._pool.store.fence.release(context().contents.pid)
+        self._pool.sync()
+
+    fsyncdir = fsync
+
+    def opendir(self, path: bytes, info: Any) -> None:
+        info.contents.fh = handle = next(self._handle_numbers)
+        self._listings[handle] = Listing(self._pool, self._existing(path)[0])
+
+    def readdir_fuse_3(
+        self, path: None, buffer: Any, add: Any, cookie: int, info: Any, _: int
+    ) -> None:
+        status = Stat()
+        for name, status.st_ino, status.st_mode, after in self._listings[info.contents.fh].after(
+            cookie
+        ):
+            if add(buffer, name, status, after, 0):
+                return
+
+    def releasedir(self, path: None, info: Any) -> None:
+        del self._listings[info.contents.fh]
+
+    def _find(self, path: bytes | None, info: Any) -> tuple[int, Entry]:
+        """The inode, or 0, and the name by which it was reached."""
+        if info:
+            handle = self._handles[info.contents.fh]
+            return handle.number, handle.entry
+        assert path is not None
+        entry = self._tree.split(path)
+        if not entry[1]:
+            return ROOT, entry
+        return self._hiding.numbers.get(entry[1]) or self._tree.find(*entry), entry
+
+    def _existing(self, path: bytes | None, info: Any = None) -> tuple[int, Entry]:
+        found = self._find(path, info)
+        if not found[0]:
+            raise os_error(errno.ENOENT)
+        return found
+
+    def _make(self, path: bytes, mode: int, device: int = 0) -> tuple[int, Entry]:
+        caller, entry = context().contents, self._tree.split(path)
+        return self._tree.make(*entry, mode, caller.uid, caller.gid, device), entry
+
+    def _open(self, number: int, entry: Entry, file: Any) -> None:
+        if self._files.open(number).links > 1:
+            self._aliases.seen(number, entry)
+        file.fh = handle = next(self._handle_numbers)
+        file.keep_cache = number not in self._aliases.uncacheable
+        self._handles[handle] = Handle(number, entry)
+
+    def _change(
+        self,
+        path: bytes | None,
+        info: Any,
+        change: Callable[..., None],
+        *values: Any,
+        content: bool = False,
+    ) -> None:
+        number, entry = self._existing(path, info)
+        change(number, *values)
+        self._aliases.changed(number, entry, content)
+
+
+def _give(value: bytes, buffer: Any, size: int) -> int:
+    if size and value:
+        if len(value) > size:
+            return -errno.ERANGE
+        memory(buffer, len(value))[:] = value
+    return len(value)

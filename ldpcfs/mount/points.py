@@ -1,0 +1,75 @@
+"""Mount points: finding ours, and taking them down."""
+
+import errno
+import os
+import shutil
+import subprocess
+
+from ..control.client import Connection, Unreachable
+from ..control.places import socket_path
+from ..disks.locations import is_url, normalise
+from ..errors import PoolError
+from ..requests import Request
+from ..support.mounts import Mount, mounts
+
+KIND = "fuse.ldpcfs"
+INSTALL_FUSE = "install FUSE 3 (the package is called fuse3 on most distributions)"
+
+
+def mount_at(path: str) -> Mount | None:
+    """The ldpcfs mount on top at this path. It is not touched, so it may be dead or hung."""
+    if is_url(path):
+        return None
+    table = {mount.point: mount for mount in mounts()}
+    mount = table.get(normalise(path)) or table.get(os.path.realpath(path))
+    return mount if mount and mount.kind == KIND else None
+
+
+def socket_of(mount: Mount) -> str:
+    users = [option[8:] for option in mount.options if option.startswith("user_id=")]
+    return socket_path(mount.point, int(users[0]) if users else os.geteuid())
+
+
+def is_dead(mount: Mount) -> bool:
+    try:
+        os.statvfs(mount.point)  # Unlike `stat`, this is never answered from a cache.
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
+
+
+def detach(point: str, lazily: bool = False) -> None:
+    program = shutil.which("fusermount3")
+    if program is None:
+        raise PoolError(f"fusermount3 is missing: {INSTALL_FUSE}")
+    command = [program, "-uz" if lazily else "-u", "--", point]
+    done = subprocess.run(command, capture_output=True, env={"LC_ALL": "C"}, check=False)
+    if done.returncode:
+        reason = os.fsdecode(done.stderr).strip().rpartition(": ")[2]
+        if "busy" in reason:
+            reason = "a program is still using it"
+        raise PoolError(f"cannot unmount {point}: {reason}")
+
+
+def unmount(path: str) -> str | None:
+    """Returns once all is durable and the disks are unlocked, with a warning if there is one."""
+    mount = mount_at(path)
+    if mount is None:
+        raise PoolError(f"no ldpcfs pool is mounted at {path}")
+    try:
+        connection = Connection(socket_of(mount), Request("exit"))
+    except Unreachable:
+        dead = is_dead(mount)
+        detach(mount.point, lazily=dead)
+        if dead:
+            return "the mount's process had died; what it had not yet made durable is gone"
+        raise PoolError(
+            f"unmounted {path}, but cannot tell when its process has finished"
+        ) from None
+    try:
+        connection.next_message()
+        detach(mount.point)
+        connection.result()
+    finally:
+        connection.close()
+    return None

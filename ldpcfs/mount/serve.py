@@ -1,0 +1,151 @@
+"""The life of a mount, in the process that serves it."""
+
+import contextlib
+import gc
+import logging
+import os
+import socket
+import sys
+import threading
+from collections.abc import Callable, Sequence
+
+from ..control.places import socket_path
+from ..control.server import ControlServer
+from ..disks.drive import DEADLINE_SECONDS
+from ..disks.locations import is_url, normalise
+from ..errors import PoolError, cause
+from ..format.labels import Owner
+from ..pool import Environment, Pool
+from ..stripes.warming import warm_up
+from ..support.mounts import is_within
+from ..upkeep.health import keeps_up
+from ..upkeep.keeper import SCRUB_INTERVAL_SECONDS, Keeper
+from .aliases import CACHE_SECONDS
+from .options import MountOptions
+from .points import INSTALL_FUSE, detach, is_dead, mount_at
+
+log = logging.getLogger(__name__)
+_READ_AHEAD_KIB = 4096
+
+
+def serve(
+    paths: Sequence[str],
+    mount_point: str,
+    options: MountOptions,
+    on_ready: Callable[[list[str]], None],
+    log_file: str | None,
+) -> None:
+    """Returns when the pool is unmounted, durable and unlocked. `on_ready` is given warnings."""
+    _check_fuse()
+    owner = Owner(
+        os.getpid(), socket.gethostname(), mount_point, socket_path(mount_point, os.geteuid())
+    )
+    environment = Environment(deadline=options.seconds.get("deadline", DEADLINE_SECONDS))
+    pool = Pool.open(paths, not options.read_only, environment, owner)
+    pool.files.keeps_atime = options.keeps_atime
+    server = failure = None
+    try:
+        _check_mount_point(pool, mount_point)
+        server = ControlServer(pool, {"log": log_file})
+        keeper = Keeper(pool, options.seconds.get("scrub_interval", SCRUB_INTERVAL_SECONDS))
+        try:
+            _run(pool, normalise(paths[0]), options, on_ready)
+        finally:
+            keeper.stop()
+    finally:
+        try:
+            pool.close()
+        except OSError as error:
+            failure = f"the last changes could not be made durable: {cause(error)}"
+        if server:
+            server.close(failure)
+    if failure:
+        raise PoolError(failure)
+    log.info("unmounted")
+
+
+def _run(
+    pool: Pool, source: str, options: MountOptions, on_ready: Callable[[list[str]], None]
+) -> None:
+    from .adapter import Adapter
+
+    mount_point = pool.members.owner.mount_point
+    # libfuse explains a failed mount only on standard error.
+    real_stderr, complaints = os.dup(2), os.memfd_create("libfuse")
+    os.dup2(complaints, 2)
+    started = threading.Event()
+
+    def after_start() -> None:
+        _widen_read_ahead(mount_point)
+        log.info("mounted pool %s", pool.members.pool)
+        on_ready(_warnings(pool))
+        warm_up(pool.store.catalog.current)
+        gc.freeze()
+
+    def on_start() -> None:
+        os.dup2(real_stderr, 2)
+        started.set()
+        threading.Thread(target=after_start, name="start", daemon=True).start()
+
+    # A callback takes the GIL several times; each must not wait 5 ms for background work.
+    sys.setswitchinterval(0.0005)
+    gc.set_threshold(50_000)
+    flags = [*options.for_fuse, *(["ro"] if options.read_only else [])]
+    try:
+        Adapter(pool, on_start).serve(mount_point, source, flags, CACHE_SECONDS)
+    except RuntimeError:
+        # Once started, libfuse reports this way that a signal ended it.
+        if not started.is_set():
+            said = os.fsdecode(os.pread(complaints, 4096, 0)).strip().replace("\n", "; ")
+            raise PoolError(f"cannot mount at {mount_point}: {said}") from None
+    finally:
+        os.dup2(real_stderr, 2)
+
+
+def _check_fuse() -> None:
+    try:
+        from . import binding  # noqa: F401
+    except (OSError, AttributeError):
+        raise PoolError(f"libfuse 3 is missing: {INSTALL_FUSE}") from None
+    if not os.path.exists("/dev/fuse"):
+        raise PoolError(
+            "there is no /dev/fuse: run `modprobe fuse`, or start the container with "
+            "`--device /dev/fuse --cap-add SYS_ADMIN`. `ldpcfs salvage` works without FUSE"
+        )
+    if not os.access("/dev/fuse", os.R_OK | os.W_OK):
+        raise PoolError("you may not open /dev/fuse; its usual mode is 0666")
+
+
+def _check_mount_point(pool: Pool, mount_point: str) -> None:
+    if mount := mount_at(mount_point):
+        if not is_dead(mount):
+            raise PoolError(f"a pool is already mounted at {mount_point}")
+        detach(mount_point, lazily=True)
+    if not os.path.isdir(mount_point):
+        raise PoolError(f"the mount point {mount_point} is not a directory")
+    for member in pool.members:
+        if not is_url(member.location):
+            for disk in member.location, os.path.realpath(member.location):
+                if is_within(disk, mount_point) or is_within(mount_point, disk):
+                    raise PoolError(f"the mount point {mount_point} overlaps the disk {disk}")
+
+
+def _widen_read_ahead(mount_point: str) -> None:
+    """The kernel reads 128 KiB at a time unless root says otherwise."""
+    with contextlib.suppress(OSError):
+        device = os.stat(mount_point).st_dev
+        with open(
+            f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}/read_ahead_kb", "w"
+        ) as file:
+            file.write(str(_READ_AHEAD_KIB))
+
+
+def _warnings(pool: Pool) -> list[str]:
+    warnings = [f"{at} is {what}; it was left alone" for at, what in pool.members.strangers.items()]
+    if absent := [member.location for member in pool.members if not keeps_up(pool, member)]:
+        warnings.append(f"the pool is degraded, without {', '.join(absent)}; run ldpcfs-repair")
+    if pool.store.read_only and (pool.may_write or pool.rolled_back):
+        warnings.append(f"the pool is read-only: {pool.store.read_only}")
+    for warning in warnings:
+        log.warning("%s", warning)
+    return warnings

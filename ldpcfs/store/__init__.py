@@ -1,0 +1,1 @@
+"""Numbered byte sequences kept in stripes, and the commits that make them durable."""

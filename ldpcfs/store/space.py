@@ -1,0 +1,109 @@
+"""How much more a pool can hold, and which disks the next stripe goes to."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+
+from ..members.member import LEAVING, Member, Members
+from ..meta.journal import Journal
+from ..stripes.layout import Layout
+
+RESERVED_STRIPES = 3
+"""Kept for compaction, which must write before it can delete."""
+
+_MAX_JOURNAL_BYTES = 32 << 20
+_MIN_JOURNAL_BYTES = 1 << 20
+
+
+class Space:
+    """Each disk keeps back enough for the journal to grow, and for a second checkpoint."""
+
+    def __init__(self, members: Members, journal: Journal, checkpoint_bytes: int) -> None:
+        self._members, self._journal = members, journal
+        self.checkpoint_bytes = checkpoint_bytes
+        self._credit: dict[Member, float] = defaultdict(float)
+
+    @property
+    def journal_limit(self) -> int:
+        """A journal this long is replaced by a checkpoint."""
+        smallest = min((total for total, _ in self._shares().values()), default=0)
+        usual = min(max(smallest // 16, _MIN_JOURNAL_BYTES), _MAX_JOURNAL_BYTES)
+        return max(usual, self.checkpoint_bytes)
+
+    @property
+    def reserve(self) -> int:
+        growth = max(self.journal_limit - self._journal.bytes, 0)
+        return growth + self.checkpoint_bytes + _MIN_JOURNAL_BYTES
+
+    def spare(self) -> dict[Member, int]:
+        """What each disk in use has free beyond the reserve. It may be negative."""
+        reserve = self.reserve
+        return {member: free - reserve for member, (_, free) in self._shares().items()}
+
+    def metadata_may_grow(self) -> bool:
+        """While a majority of the disks has half of its reserve left."""
+        least = -self.reserve // 2
+        return sum(spare > least for spare in self.spare().values()) >= self._members.majority
+
+    def stripes_left(
+        self,
+        layout: Layout,
+        returned: Mapping[Member, int] | None = None,
+        only: Collection[Member] | None = None,
+    ) -> int:
+        """How many more stripes fit, given the bytes that will be `returned` to each disk."""
+        rooms = self._room(layout, returned or {})
+        room = [chunks for member, chunks in rooms.items() if only is None or member in only]
+        return most_stripes(room, min(layout.width, len(room)))
+
+    def place(self, layout: Layout, stripe: int) -> list[Member]:
+        """A member for each column, so that all disks fill in proportion to their free space."""
+        room = self._room(layout, {})
+        shares = fill_shares(list(room.values()), layout.width)
+        credit = self._credit
+        for member, share in zip(room, shares, strict=True):
+            credit[member] += share
+        chosen = sorted(room, key=lambda it: (room[it] > 0, credit[it]), reverse=True)[
+            : layout.width
+        ]
+        for member in chosen:
+            credit[member] = max(credit[member] - 1, -2)
+        # Columns that have no disk today wait for one that is expected back.
+        absent = [it for it in self._members if it not in room and not it.flags & LEAVING]
+        chosen = sorted((chosen + absent)[: layout.width], key=lambda member: member.slot)
+        assert len(chosen) == layout.width
+        turn = stripe % layout.width
+        return chosen[turn:] + chosen[:turn]
+
+    def _room(self, layout: Layout, returned: Mapping[Member, int]) -> dict[Member, int]:
+        """How many chunks fit on each disk in use. A full disk counts; an absent one does not."""
+        return {
+            member: 0
+            if member.full
+            else max(spare + returned.get(member, 0), 0) // layout.chunk_bytes
+            for member, spare in self.spare().items()
+            if not member.flags & LEAVING
+        }
+
+    def _shares(self) -> dict[Member, tuple[int, int]]:
+        """Total and free bytes. Disks on one filesystem split it between them."""
+        members = [it for it in self._members if it.writable or it.full] or self._members.readable()
+        sharers = Counter(member.drive.space.filesystem for member in members)
+        return {
+            member: (total // sharers[filesystem], free // sharers[filesystem])
+            for member in members
+            for total, free, filesystem in [member.drive.space]
+        }
+
+
+def most_stripes(room: Sequence[int], width: int) -> int:
+    """The most stripes that fit when no disk may hold two chunks of one."""
+    ordered = sorted(room)
+    return min((sum(ordered[: len(ordered) - k]) // (width - k) for k in range(width)), default=0)
+
+
+def fill_shares(room: Sequence[int], width: int) -> list[float]:
+    """For each disk, the share of the coming stripes that it must take part in."""
+    ordered = sorted(room)
+    width = min(width, len(room))
+    level = min((sum(ordered[: len(room) - k]) / (width - k) for k in range(width)), default=0)
+    return [min(chunks / level, 1) if level else float(chunks > 0) for chunks in room]

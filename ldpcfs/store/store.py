@@ -1,0 +1,205 @@
+"""The store: byte sequences by number, and the order of writes that makes them durable."""
+
+import errno
+import threading
+import time
+from collections.abc import Callable
+
+from ..errors import os_error
+from ..format.tables import STRIPES, TAILS
+from ..members.member import Members
+from ..meta.checkpoint import write_checkpoint
+from ..meta.database import Database, encode_changes
+from ..meta.journal import Journal
+from ..stripes.reader import STREAMING_BYTES, Reader
+from ..stripes.stripe import Stripe
+from .catalog import Catalog
+from .extents import Extent, Extents
+from .fence import Fence
+from .log import Log
+from .space import Space
+
+Located = list[tuple[Extent, Stripe | memoryview]]
+
+_SMALL_TAIL_BYTES = 256 << 10
+
+
+class Store:
+    """Locks are taken in this order: `checkpoint_lock`, `commit_lock`, `lock`.
+
+    `lock` guards all metadata, and is never held during I/O on the disks. Whatever is done under
+    one holding of it survives a crash whole or not at all.
+    """
+
+    def __init__(
+        self,
+        members: Members,
+        database: Database,
+        journal: Journal,
+        checkpoint_bytes: int,
+        threaded: bool,
+    ) -> None:
+        self.members, self.database, self.journal = members, database, journal
+        self.lock = threading.RLock()
+        self.commit_lock = threading.RLock()
+        self.checkpoint_lock = threading.RLock()
+        changed = threading.Condition(self.lock)
+        self.fence = Fence(changed)
+        self.catalog = Catalog(database, members.seed)
+        self.extents = Extents(database, self.catalog.touched)
+        self.space = Space(members, journal, checkpoint_bytes)
+        self.log = Log(changed, database, self.catalog, members, self.space, threaded)
+        self.reader = Reader(members, self._suspect)
+        self.suspects: dict[int, set[int]] = {}
+        """Stripes in which damage was seen and is not yet mended, with the slots of its disks."""
+        self.read_only: str | None = "the pool was opened read-only"
+        """Why nothing can be changed."""
+        self.may_grow = True
+        self.journal_ceiling = 0
+        """A journal this long cannot wait for a checkpoint in the background."""
+        self.requests = 0
+        """Counts users' reads and writes, so that background work can tell when to yield."""
+        self._least_spare = 0
+        self.committed_at = time.monotonic()
+        self.before_commit: Callable[[], None] = lambda: None
+        """Run under the lock, to put into the database what a layer above has kept back."""
+
+    def check_writable(self, grows: bool = False) -> None:
+        if self.read_only:
+            raise os_error(errno.EROFS, self.read_only)
+        if self.database.broken:
+            raise os_error(errno.EIO, self.database.broken)
+        if grows and not self.may_grow:
+            raise os_error(errno.ENOSPC)
+
+    def write(self, inode: int, start: int, data: memoryview, is_empty: bool = False) -> int:
+        """Under the lock, once the log has room. Returns how many bytes were holes before."""
+        filled = len(data)
+        self.requests += 1
+        for length, stripe, position in self.log.append(data):
+            filled -= self.extents.assign(inode, (start, length, stripe, position), is_empty)
+            start += length
+        return filled
+
+    def locate(self, inode: int, start: int, length: int) -> Located:
+        """Under the lock: where the bytes of a range are now."""
+        self.requests += 1
+        extents = self.extents.covering(inode, start, start + length)
+        return [(extent, self._source(extent)) for extent in extents]
+
+    def read(self, inode: int, start: int, into: memoryview, located: Located) -> None:
+        """Without the lock. Holes read as zeros."""
+        while True:
+            done = 0
+            try:
+                for (first, length, _, position), source in located:
+                    if first - start > done:
+                        into[done : first - start] = bytes(first - start - done)
+                    done = first - start + length
+                    if isinstance(source, Stripe):
+                        self.reader.read(source, position, into[done - length : done])
+                    else:
+                        into[done - length : done] = source[position : position + length]
+            except OSError:
+                with self.lock:
+                    before, located = located, self.locate(inode, start, len(into))
+                if [extent for extent, _ in before] == [extent for extent, _ in located]:
+                    raise
+                continue  # The bytes were moved, and their stripe deleted, while we read.
+            if done < len(into):
+                into[done:] = bytes(len(into) - done)
+            if done >= STREAMING_BYTES and isinstance(source, Stripe):
+                self._read_ahead(inode, start + len(into), source)
+            return
+
+    def commit(self, even_if_empty: bool = False) -> None:
+        """Make durable all that was done before this call."""
+        with self.commit_lock:
+            with self.lock:
+                self.fence.cross()
+                self.before_commit()
+                self.committed_at = time.monotonic()
+                if self.log.open:
+                    self._secure_open_stripe()
+                closed = self.log.closed()
+                changes = self.database.take_changes()
+            batches = encode_changes(changes)
+            if closed:
+                # Extents that we took point into these. Rows that appear meanwhile in the two
+                # tables describe only durable chunks, so they may go in this frame as well.
+                self.log.wait_for(closed)
+                with self.lock:
+                    for stripe in closed:
+                        self.log.journal(stripe)
+                    batches += encode_changes(self.database.take_changes((STRIPES, TAILS)))
+            if batches or even_if_empty:
+                self.journal.append(batches)
+            else:
+                self.journal.flush()
+
+    def checkpoint(self) -> None:
+        """Replace the journal so far with a checkpoint."""
+        journal = self.journal
+        with self.checkpoint_lock:
+            with self.commit_lock:
+                self.commit()
+                start, replaced = journal.next_sequence, journal.bytes
+                journal.segments = {}
+            try:
+                checkpoint, size = write_checkpoint(self.members, self.database, self.lock, start)
+                with self.commit_lock:
+                    journal.checkpoint, self.space.checkpoint_bytes = checkpoint, size
+                    journal.bytes -= replaced
+                    self.commit(even_if_empty=True)
+            finally:
+                journal.trim(self.members.writable())
+
+    def drain(self) -> None:
+        """Wait for the stripes that are being sealed."""
+        with self.lock:
+            closed = self.log.closed()
+        self.log.wait_for(closed)
+
+    def update_space(self) -> None:
+        with self.lock:
+            self.log.update_budget()
+            self.may_grow = self.space.metadata_may_grow()
+            self._least_spare = min(self.space.spare().values(), default=0)
+            self.journal_ceiling = self.space.journal_limit + max(self._least_spare, 0) // 2
+
+    def _secure_open_stripe(self) -> None:
+        stripe = self.log.open
+        assert stripe is not None
+        # Every disk takes a copy of a tail in its journal, and may take two more in checkpoints.
+        if stripe.fill > _SMALL_TAIL_BYTES and 3 * stripe.fill > self._least_spare:
+            self.log.close_stripe()
+        else:
+            self.log.journal(stripe)
+
+    def _source(self, extent: Extent) -> Stripe | memoryview:
+        _, length, number, position = extent
+        if buffered := self.log.buffered.get(number):
+            if 0 <= position <= buffered.fill - length:
+                return buffered.payload
+        elif (stripe := self.catalog.get(number)) and 0 <= position <= stripe.length - length:
+            return stripe
+        raise os_error(errno.EIO, f"an extent points outside stripe {number}")
+
+    def _read_ahead(self, inode: int, start: int, stripe: Stripe) -> None:
+        if self.reader.is_costly(stripe):
+            depth = self.reader.depth(stripe)
+            with self.lock:
+                extents = self.extents.covering(
+                    inode, start, start + depth * stripe.layout.capacity
+                )
+                numbers = dict.fromkeys(it[2] for it in extents if it[1] >= STREAMING_BYTES)
+                coming = [self.catalog.get(number) for number in list(numbers)[: depth + 1]]
+            for ahead in filter(None, coming):
+                self.reader.prefetch(ahead)
+
+    def _suspect(self, stripe: Stripe, columns: set[int]) -> None:
+        with self.lock:
+            if self.catalog.get(stripe.number):
+                slots = {stripe.slots[column] for column in columns - stripe.incomplete}
+                if slots:
+                    self.suspects.setdefault(stripe.number, set()).update(slots)

@@ -1,0 +1,1 @@
+"""Stripes on disks: writing, reading, decoding and mending them."""

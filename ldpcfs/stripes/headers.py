@@ -1,0 +1,35 @@
+"""Getting a stripe's checksums from the headers of its chunks."""
+
+import numpy as np
+
+from ..disks.calls import call
+from ..format.records import BLOCK_BYTES, Collector, Kind
+from .stripe import Drives, Stripe
+
+
+def load_band(stripe: Stripe, band: int, drives: Drives, patient: bool = False) -> set[int]:
+    """Merge headers until the band's checksums are whole. Returns the columns found damaged."""
+    layout, damaged = stripe.layout, set()
+    collector = Collector(Kind.CHECKSUMS, stripe.seed)
+    holders = [(c, drive) for c in range(band, layout.width, layout.bands) if (drive := drives[c])]
+    holders.sort(key=lambda it: (it[0] in stripe.incomplete, it[1].stalled, it[1].disk.remote))
+    for column, drive in holders:
+        if drive.stalled and not patient:
+            continue
+        header = memoryview(bytearray(layout.header_bytes[column]))
+        try:
+            if not drive.read_cached(stripe.name, 0, header):
+                call(drive, drive.read, stripe.name, [(0, header)], patient=patient)
+        except TimeoutError:
+            continue
+        except OSError:
+            damaged.add(column)
+            continue
+        if len(collector.add(header)) * BLOCK_BYTES < len(header):
+            damaged.add(column)
+        payload = collector.find(stripe.number)
+        if payload is not None and len(payload) == 8 * len(layout.band_cells[band]):
+            stripe.sums[layout.band_cells[band]] = np.frombuffer(payload, np.uint64)
+            stripe.bands_known.add(band)
+            break
+    return damaged

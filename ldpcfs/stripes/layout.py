@@ -1,0 +1,99 @@
+"""Where a code's cells and checksums lie in chunk files."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..codecs.code import CELL_BYTES, Code, Mask
+from ..format.records import BLOCK_BYTES, Kind, count_blocks, seal
+from ..support.buffers import borrow
+from .checksums import Sums
+
+if TYPE_CHECKING:
+    from ..codecs.planner import Planner
+
+Run = tuple[int, int, int]
+"""Cells that are neighbours both in a chunk and in the stripe: file offset, first cell, count."""
+
+_BAND_COLUMNS = 8
+
+
+class Layout:
+    """A chunk is a header, then its column's cells.
+
+    Columns form bands of at least eight. The header holds the checksums of the whole band, so a
+    cell can be verified even when it had to be decoded because its own chunk is gone.
+    """
+
+    def __init__(self, number: int, code: Code) -> None:
+        self.number, self.code = number, code
+        self.width = code.width
+        self.capacity = code.data_cells * CELL_BYTES
+        self.columns = [np.array(column, np.int64) for column in code.columns]
+        self.bands = max(code.width // _BAND_COLUMNS, 1)
+        self.every_cell = np.arange(code.cells)
+        owner = np.where(code.column_of >= 0, code.column_of, self.every_cell)
+        self.band_of = owner % self.bands
+        self.band_cells = [np.flatnonzero(self.band_of == band) for band in range(self.bands)]
+        self.header_bytes = [
+            count_blocks(8 * len(self.band_cells[column % self.bands])) * BLOCK_BYTES
+            for column in range(code.width)
+        ]
+        self.offset_of = np.zeros(code.cells, np.int64)
+        for column, cells in enumerate(self.columns):
+            self.offset_of[cells] = self.header_bytes[column] + CELL_BYTES * np.arange(len(cells))
+        self.chunk_bytes = max(self.header_bytes) + CELL_BYTES * max(map(len, self.columns))
+        self.padding_saves = code.rate * float((code.column_of[: code.data_cells] >= 0).mean())
+        self.memory_bytes = code.cells * CELL_BYTES
+
+    @cached_property
+    def planner(self) -> "Planner":
+        from ..codecs.planner import Planner  # Loading numba takes most of a second.
+
+        return Planner(self.code)
+
+    @cached_property
+    def places(self) -> list[tuple[int, int, int]]:
+        """For each data cell: its column (-1 if unstored), file offset, and the end of its run."""
+        places = [(-1, 0, 0)] * self.code.data_cells
+        for column, cells in enumerate(self.columns):
+            for offset, first, count in self.runs(cells[cells < self.code.data_cells]):
+                for step in range(count):
+                    places[first + step] = column, offset + step * CELL_BYTES, first + count
+        return places
+
+    def new_cells(self) -> NDArray[np.uint8]:
+        return borrow(self.memory_bytes).reshape(-1, CELL_BYTES)
+
+    def runs(self, cells: NDArray[np.int64]) -> list[Run]:
+        """`cells` are of one column, in the order of their rows."""
+        if not len(cells):
+            return []
+        offsets = self.offset_of[cells]
+        breaks = (cells[1:] - cells[:-1] != 1) | (offsets[1:] - offsets[:-1] != CELL_BYTES)
+        starts = [0, *(np.flatnonzero(breaks) + 1).tolist()]
+        ends = [*starts[1:], len(cells)]
+        return [(offsets.item(a), cells.item(a), b - a) for a, b in zip(starts, ends, strict=True)]
+
+    def padding(self, length: int) -> Mask:
+        """The data cells past a payload of this length. They are zero, and are never read."""
+        padding = np.zeros(self.code.cells, bool)
+        padding[-(-length // CELL_BYTES) : self.code.data_cells] = True
+        return padding
+
+    def stored(self, column: int, padding: Mask) -> NDArray[np.int64]:
+        """The cells in a chunk. Padding at its end is left out."""
+        cells = self.columns[column]
+        if not padding[cells[-1]]:
+            return cells
+        kept = np.flatnonzero(~padding[cells])
+        return cells[: kept[-1] + 1 if len(kept) else 0]
+
+    def header(self, band: int, stripe: int, seed: int, sums: Sums) -> bytes:
+        return seal(Kind.CHECKSUMS, seed, stripe, sums[self.band_cells[band]].tobytes())
+
+    def footprint(self, length: int) -> int:
+        """The payload that would fit in the space that a stripe of this length takes."""
+        return self.capacity - int((self.capacity - length) * self.padding_saves)

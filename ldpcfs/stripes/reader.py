@@ -1,0 +1,139 @@
+"""Reading byte ranges of sealed stripes."""
+
+import errno
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from ..codecs.code import CELL_BYTES, Mask
+from ..disks.calls import call
+from ..errors import os_error
+from ..members.member import Members
+from ..support.workers import Workers
+from .checksums import run_is_intact
+from .headers import load_band
+from .image import Image
+from .stripe import Drives, Stripe
+
+_CACHED_BYTES = 72 << 20
+STREAMING_BYTES = 128 << 10
+"""A read this large is taken as part of a stream, so decoding ahead of it pays."""
+
+
+class Reader:
+    """Healthy reads go straight to one chunk. All others go through a cached image."""
+
+    def __init__(self, members: Members, on_damage: Callable[[Stripe, set[int]], None]) -> None:
+        self._members, self._on_damage = members, on_damage
+        self._images: dict[int, Image] = {}
+        self._lock = threading.Lock()
+        self._ahead = Workers("read-ahead", 4)
+
+    def drives(self, stripe: Stripe) -> Drives:
+        members = map(self._members.by_slot.get, stripe.slots)
+        return [member.drive if member and member.present else None for member in members]
+
+    def read(self, stripe: Stripe, position: int, into: memoryview) -> None:
+        """Raises EIO if any of the range is lost."""
+        if stripe.number not in self._images and self._read_directly(stripe, position, into):
+            return
+        image = self._image(stripe)
+        wanted = cells_under(stripe, [(position, len(into))])
+        with image.lock:
+            if not image.known[wanted].all():
+                more = image.neighbourhood(wanted) if len(into) >= STREAMING_BYTES else wanted
+                self.recover(image, more & cells_under(stripe, [(0, stripe.length)]))
+            if image.known[wanted].all():
+                into[:] = image.bytes_at(position, len(into))
+                return
+        self.forget(stripe.number)  # A disk may be back by the next attempt.
+        raise os_error(errno.EIO)
+
+    def is_costly(self, stripe: Stripe) -> bool:
+        """Whether a stream through this stripe has to wait for decoding, or for a network."""
+        return stripe.number in self._images or any(
+            drive and drive.disk.remote for drive in self.drives(stripe)
+        )
+
+    def depth(self, stripe: Stripe) -> int:
+        """How many stripes fit in the cache ahead of the one being read."""
+        return min(max(_CACHED_BYTES // stripe.layout.memory_bytes - 3, 0), 6)
+
+    def prefetch(self, stripe: Stripe) -> None:
+        if stripe.number not in self._images:
+            image = self._image(stripe)
+
+            def fetch() -> None:
+                with image.lock:
+                    self.recover(image, cells_under(stripe, [(0, stripe.length)]))
+
+            self._ahead.submit(fetch)
+
+    def recover(self, image: Image, wanted: Mask) -> Mask:
+        """As `Image.recover`, and passes on word of any damage that it meets."""
+        lost = image.recover(wanted)
+        if columns := image.damaged_columns():
+            self._on_damage(image.stripe, columns)
+        return lost
+
+    def forget(self, number: int) -> None:
+        with self._lock:
+            self._images.pop(number, None)
+
+    def clear(self) -> None:
+        with self._lock:
+            self._images.clear()
+
+    def _image(self, stripe: Stripe) -> Image:
+        with self._lock:
+            images = self._images
+            image = images.get(stripe.number)
+            if image is None:
+                while images and (len(images) + 1) * stripe.layout.memory_bytes > _CACHED_BYTES:
+                    del images[next(iter(images))]
+                image = images[stripe.number] = Image(stripe, self.drives(stripe))
+            return image
+
+    def _read_directly(self, stripe: Stripe, position: int, into: memoryview) -> bool:
+        layout, done, size = stripe.layout, 0, len(into)
+        while done < size:
+            first, skip = divmod(position + done, CELL_BYTES)
+            column, offset, end = layout.places[first]
+            member = self._members.by_slot.get(stripe.slots[column])
+            if column < 0 or not member or not member.readable or column in stripe.incomplete:
+                return False
+            drive = member.drive
+            if drive.disk.remote:
+                return False
+            if (band := column % layout.bands) not in stripe.bands_known:
+                if damaged := load_band(stripe, band, self.drives(stripe)):
+                    self._on_damage(stripe, damaged)
+                if band not in stripe.bands_known or drive.stalled:
+                    return False
+            count = min(size - done, (end - first) * CELL_BYTES - skip)
+            span = -(-(skip + count) // CELL_BYTES) * CELL_BYTES
+            cells = target = into[done : done + count]
+            if span != count:
+                cells = np.empty(span, np.uint8).data
+            if not drive.read_cached(stripe.name, offset, cells):
+                cells = np.empty(span, np.uint8).data  # The call may outlive our caller's buffer.
+                try:
+                    if call(drive, drive.read, stripe.name, [(offset, cells)]) != [span]:
+                        return False
+                except OSError:
+                    return False
+            if not run_is_intact(cells, first, stripe.sums, stripe.seed):
+                return False
+            if cells is not target:
+                target[:] = cells[skip : skip + count]
+            done += count
+        return True
+
+
+def cells_under(stripe: Stripe, ranges: list[tuple[int, int]]) -> Mask:
+    """The data cells that hold these ranges of the payload, each a position and a length."""
+    cells = np.zeros(stripe.layout.code.cells, bool)
+    for position, length in ranges:
+        cells[position // CELL_BYTES : -(-(position + length) // CELL_BYTES)] = True
+    return cells

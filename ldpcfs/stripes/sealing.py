@@ -1,0 +1,39 @@
+"""Encoding a stripe and making its chunks durable."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..codecs.code import CELL_BYTES
+from ..disks.base import Buffer
+from ..disks.calls import Calls
+from ..disks.drive import Drive
+from .checksums import checksums
+from .stripe import Drives, Stripe
+
+
+def write_stripe(stripe: Stripe, cells: NDArray[np.uint8], drives: Drives) -> dict[int, OSError]:
+    """`cells` starts with the payload. Returns the error of each column whose drive failed."""
+    layout, flat = stripe.layout, cells.reshape(-1)
+    flat[stripe.length : layout.capacity] = 0
+    layout.planner.encode(cells)
+    stripe.sums = checksums(cells, layout.every_cell, stripe.seed)
+    stripe.bands_known = set(range(layout.bands))
+    headers = [
+        layout.header(b, stripe.number, stripe.seed, stripe.sums) for b in range(layout.bands)
+    ]
+    padding, memory = layout.padding(stripe.length), flat.data
+
+    calls: Calls[int, None] = Calls()
+    for column, drive in enumerate(drives):
+        if drive:
+            parts: list[Buffer] = [headers[column % layout.bands]]
+            for _, first, count in layout.runs(layout.stored(column, padding)):
+                parts.append(memory[first * CELL_BYTES : (first + count) * CELL_BYTES])
+            calls.start(column, drive, _store, drive, stripe.name, parts)
+    calls.wait(needed=layout.width - layout.code.tolerates)
+    return calls.failures
+
+
+def _store(drive: Drive, name: str, parts: list[Buffer]) -> None:
+    drive.store(name, parts)
+    drive.measure()

@@ -1,0 +1,1 @@
+"""Looking after a pool: status, scrub, repair, reshaping and salvage."""

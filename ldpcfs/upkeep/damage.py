@@ -1,0 +1,28 @@
+"""Overwriting random sectors of a pool's backing files, to try out its protection."""
+
+import contextlib
+import random
+
+from ..disks.drive import Drive
+from ..format import names
+from ..format.records import BLOCK_BYTES
+
+
+def damage_disk(drive: Drive, fraction: float, rng: random.Random) -> int:
+    """Every sector of every file is hit with this probability. Returns how many were."""
+    drive.disk.open()
+    hit = 0
+    files = [*names.LABELS, names.OWNER, *drive.files(names.META), *drive.files(names.CHUNKS)]
+    for name in sorted(files):
+        size = sum(len(window) for _, window in drive.windows(name, 1 << 62))
+        pieces = [
+            (offset, rng.randbytes(min(BLOCK_BYTES, size - offset)))
+            for offset in range(0, size, BLOCK_BYTES)
+            if rng.random() < fraction
+        ]
+        with contextlib.suppress(FileNotFoundError):  # A mount deleted it meanwhile.
+            drive.disk.write(name, pieces)
+            drive.disk.sync(name)
+            hit += len(pieces)
+    drive.close()
+    return hit

@@ -1,0 +1,61 @@
+"""Running a request on an open pool, whether that is in the command's process or in a mount's."""
+
+from typing import Any
+
+from ..codecs.catalog import ShapeError, build_code
+from ..disks.meter import metered
+from ..errors import PoolError, cause
+from ..pool import Pool
+from ..requests import Request
+from ..turns import Progress
+from . import reshape
+from .health import Health, Report
+from .repair import repair
+from .salvage import salvage
+from .scrub import scrub
+from .watch import notice_departures
+
+
+def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
+    def checked(phase: str, done: int, total: int) -> None:
+        pool.turns.check()
+        progress(phase, done, total)
+
+    with pool.turns.job(request.job, request.changes_pool), metered() as meter:
+        try:
+            notice_departures(pool)
+            report = _dispatch(pool, request.job, request.arguments, checked)
+        except OSError as error:
+            raise PoolError(f"the {request.job} failed: {cause(error)}") from None
+    return report | {"bytes_read": meter.read, "bytes_written": meter.written}
+
+
+def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progress) -> Report:
+    match job:
+        case "code":
+            return {"code": pool.store.catalog.current.code.to_bytes().hex()}
+        case "scrub":
+            return scrub(pool, progress).report()
+        case "repair":
+            replacements = list(arguments["replace"].items())
+            return repair(pool, progress, arguments["missing_only"], replacements).report()
+        case "salvage":
+            return salvage(pool, arguments["destination"], progress)
+        case "disk add":
+            reshape.add_disk(pool, arguments["disk"])
+        case "disk remove":
+            reshape.remove_disk(pool, arguments["disk"], progress)
+        case "disk offline":
+            reshape.take_offline(pool, arguments["disk"])
+        case "disk online":
+            reshape.bring_online(pool, arguments["disk"], progress)
+        case "conversion":
+            width = arguments["width"] or pool.store.catalog.current.width
+            try:
+                code = build_code(
+                    arguments["codec"], width, arguments["parity"], **arguments["options"]
+                )
+            except ShapeError as error:
+                raise PoolError(str(error)) from None
+            reshape.convert(pool, code, progress)
+    return Health(pool).assess().report()

@@ -1,0 +1,163 @@
+"""What a pool that stays open does by itself."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+from ..errors import PoolError, cause
+from ..members.member import OFFLINE, Member
+from ..pool import Pool
+from ..store import roster
+from ..store.reclaim import RELAXED
+from ..turns import Interrupted, Progress
+from .mend import Mender
+from .watch import look_for, notice_departures
+
+log = logging.getLogger(__name__)
+SCRUB_INTERVAL_SECONDS = 7 * 86400
+_COMMIT_SECONDS = 2
+_COMMIT_ROWS = 8192
+_LONGEST_BACKOFF_SECONDS = 60
+_SCRUB_REST = 9
+"""While users are reading or writing, a scrub rests this many times as long as it works."""
+
+
+class Keeper:
+    """Each chore has a thread, so that a long one does not delay a commit."""
+
+    def __init__(self, pool: Pool, scrub_interval: float = SCRUB_INTERVAL_SECONDS) -> None:
+        self._pool, self._store, self._scrub_interval = pool, pool.store, scrub_interval
+        self._stopping = threading.Event()
+        self._catch_up_due = True
+        self._retries: dict[Member, tuple[float, float]] = {}
+        chores = {
+            self._commit: 0.2,
+            pool.checkpoint_if_due: 0.2,
+            self._reclaim: 1.0,
+            self._watch: 1.0,
+            self._heal: 0.5,
+        }
+        self._threads = [
+            threading.Thread(target=self._repeat, args=chore, name="keeper", daemon=True)
+            for chore in chores.items()
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        for thread in self._threads:
+            thread.join()
+
+    def _repeat(self, chore: Callable[[], None], seconds: float) -> None:
+        delay = seconds
+        while not self._stopping.wait(delay):
+            try:
+                chore()
+                delay = seconds
+            except Interrupted:
+                pass
+            except Exception as error:
+                expected = isinstance(error, OSError | PoolError)
+                log.error("%s: %s", chore.__name__.strip("_"), cause(error), exc_info=not expected)
+                delay = min(2 * delay, _COMMIT_SECONDS)
+
+    def _commit(self) -> None:
+        store = self._store
+        rows = store.database.changed_rows + len(self._pool.inodes.dirty)
+        due = rows > _COMMIT_ROWS or time.monotonic() > store.committed_at + _COMMIT_SECONDS
+        if due and (rows or store.journal.unacknowledged) and not store.read_only:
+            store.commit()
+
+    def _reclaim(self) -> None:
+        if not self._store.read_only:
+            self._pool.reclaimer.reap()
+            self._pool.reclaimer.compact(RELAXED, stop=self._stopping.is_set)
+
+    def _watch(self) -> None:
+        pool, store, now = self._pool, self._store, time.monotonic()
+        notice_departures(pool)
+        astray = [
+            member
+            for member in pool.members
+            if not (member.writable if pool.may_write else member.readable)
+            and not member.flags & OFFLINE
+            and not (member.refused and member.present)
+            and now >= self._retries.get(member, (0, 0))[0]
+        ]
+        if astray or (pool.may_write and store.read_only):
+            self._recall(astray)
+        if not store.read_only:
+            roster.record_errors(store)
+            with store.lock:
+                if store.log.failure:
+                    store.log.retry()
+                    store.update_space()
+
+    def _recall(self, astray: list[Member]) -> None:
+        pool = self._pool
+        with pool.turns.roster_lock:
+            astray = [member for member in astray if member in pool.members.all]
+            look_for(pool, astray)
+            tried = [member for member in astray if member.readable]
+            if pool.may_write and (tried or len(pool.members.writable()) >= pool.members.majority):
+                pool.admit(tried)
+                self._catch_up_due |= any(member.writable for member in tried)
+        for member in tried:
+            # A disk that fails again soon after it was let in waits longer each time.
+            last, backoff = self._retries.get(member, (0, 0))
+            recent = time.monotonic() < last + _LONGEST_BACKOFF_SECONDS
+            backoff = min(2 * backoff, _LONGEST_BACKOFF_SECONDS) if recent and backoff else 1
+            self._retries[member] = time.monotonic() + backoff, backoff
+
+    def _heal(self) -> None:
+        pool, store = self._pool, self._store
+        if store.read_only:
+            return
+        with pool.turns.background() as give_way:
+            mender = Mender(pool, self._stoppable(give_way))
+            if self._catch_up_due:
+                self._catch_up_due = False
+                try:
+                    mender.rebuild(missing_only=True)
+                except Exception:
+                    self._catch_up_due = True
+                    raise
+            with store.lock:
+                suspects = list(store.suspects)
+                age = time.time() - store.database.setting("scrubbed_at")
+            if suspects:
+                mender.mend("Healing", suspects, 0)
+            if self._scrub_interval and age > self._scrub_interval:
+                mender = self._scrub(give_way)
+            for slot, blocks in (+mender.mended).items():
+                log.info("rewrote %d blocks on %s", blocks, pool.members.by_slot[slot].location)
+
+    def _scrub(self, give_way: Progress) -> Mender:
+        store, progress = self._store, self._stoppable(give_way)
+        requests, resumed_at = store.requests, time.monotonic()
+
+        def rest(phase: str, done: int, total: int) -> None:
+            nonlocal requests, resumed_at
+            if store.requests != requests:
+                self._stopping.wait(min(_SCRUB_REST * (time.monotonic() - resumed_at), 1))
+            requests, resumed_at = store.requests, time.monotonic()
+            progress(phase, done, total)
+            if store.suspects or self._catch_up_due:
+                raise Interrupted  # Known damage comes first.
+
+        mender = Mender(self._pool, rest)
+        mender.at_once = 1
+        mender.patrol(resume_only=True)
+        with self._pool.turns.roster_lock:
+            self._pool.admit(self._pool.members.writable(), verify=True)
+        return mender
+
+    def _stoppable(self, give_way: Progress) -> Progress:
+        def progress(phase: str, done: int, total: int) -> None:
+            give_way(phase, done, total)
+            if self._stopping.is_set():
+                raise Interrupted
+
+        return progress

@@ -1,0 +1,77 @@
+"""From lost cells to the paths and byte ranges that users know."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..codecs.code import CELL_BYTES, Mask
+from ..format.tables import ENTRIES
+from ..pool import Pool
+
+Range = tuple[int, int]
+"""Offset and length."""
+
+
+class Losses:
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self._ranges: dict[int, list[Range]] = defaultdict(list)
+
+    def add_cells(self, stripe: int, lost: Mask) -> bool:
+        """Returns whether any file uses these cells."""
+        if not lost.any():
+            return False
+        with self._pool.store.lock:
+            extents = self._pool.store.extents.in_stripe(stripe)
+        used = False
+        for inode, start, length, position in extents:
+            for offset, size in ranges_in(lost, position, length):
+                self._ranges[inode].append((start + offset, size))
+                used = True
+        return used
+
+    def by_path(self) -> list[dict[str, Any]]:
+        """A file with several names is listed under each."""
+        return describe((path, self._ranges[inode]) for path, inode in self._paths())
+
+    def _paths(self) -> Iterator[tuple[bytes, int]]:
+        store, last = self._pool.store, None
+        while self._ranges:
+            with store.lock:
+                rows = store.database.rows_after(ENTRIES, last, 4096)
+            if not rows:
+                return
+            last = rows[-1]
+            for parent, name, inode, _ in rows:
+                if inode in self._ranges and (path := self._pool.tree.path_of(parent, name)):
+                    yield path, inode
+
+
+def describe(files: Iterable[tuple[bytes, list[Range]]]) -> list[dict[str, Any]]:
+    """The `lost` list of a report. A byte that is not UTF-8 becomes a lone surrogate."""
+    return [
+        {"path": path.decode(errors="surrogateescape"), "ranges": merged(ranges)}
+        for path, ranges in sorted(files)
+    ]
+
+
+def ranges_in(cells: Mask, position: int, length: int) -> Iterator[Range]:
+    """The parts of a range of a stripe that lie in these cells, as offsets from its start."""
+    first = position // CELL_BYTES
+    window = cells[first : -(-(position + length) // CELL_BYTES)]
+    if window.any():
+        edges = np.flatnonzero(np.diff(window, prepend=False, append=False))
+        for low, high in ((edges + first) * CELL_BYTES - position).reshape(-1, 2).tolist():
+            yield max(low, 0), min(high, length) - max(low, 0)
+
+
+def merged(ranges: list[Range]) -> list[list[int]]:
+    result: list[list[int]] = []
+    for offset, length in sorted(ranges):
+        if result and offset <= sum(result[-1]):
+            result[-1][1] = max(result[-1][1], offset + length - result[-1][0])
+        else:
+            result.append([offset, length])
+    return result

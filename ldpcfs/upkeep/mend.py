@@ -1,0 +1,154 @@
+"""Mending the stripes of an open pool, and recording what came of it."""
+
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from ..pool import Pool
+from ..store import roster
+from ..store.reclaim import delete_files
+from ..stripes.mending import Findings, mend_stripe
+from ..stripes.stripe import Stripe, columns_in
+from ..support.workers import in_parallel
+from ..turns import Progress
+from .inventory import Inventory, stripe_rows
+from .losses import Losses
+from .scrub import stripes_at_once
+
+_COMMIT_SECONDS = 2
+
+
+@dataclass
+class Task:
+    stripe: Stripe
+    writable: list[int]
+    missing_only: bool
+
+
+Executor = Callable[[Iterable[Task]], Iterator[tuple[Task, Findings]]]
+"""Runs `mend_stripe` for each task, here or elsewhere, and yields the results in order."""
+
+
+class Mender:
+    """What it has done is committed every few seconds, so a repair that is killed resumes."""
+
+    def __init__(self, pool: Pool, progress: Progress, executor: Executor | None = None) -> None:
+        self._pool, self._store, self._progress = pool, pool.store, progress
+        self._executor = executor or self._run_here
+        self.at_once = stripes_at_once(pool)
+        self.mended: Counter[int] = Counter()
+        """For each slot, the blocks rewritten."""
+        self._checked: set[int] = set()
+
+    def rebuild(self, missing_only: bool) -> None:
+        """Mend the stripes known to be short of chunks, those nearest to loss first."""
+        store = self._store
+        store.drain()
+        inventory = Inventory(store)
+        inventory.sweep()
+        inventory.mark_absent()
+        writable = {member.slot for member in self._pool.members.writable()}
+        queue = []
+        for number, code, length, _, mask, slots in stripe_rows(store):
+            short = {slots[column] for column in columns_in(mask, len(slots))}
+            with store.lock:
+                short |= store.suspects.get(number, set())
+                tolerates = store.catalog.layout(code).code.tolerates
+            if short & writable:
+                margin = tolerates - len(short | (set(slots) - writable))
+                queue.append((margin, number, length))
+        numbers = [number for _, number, _ in sorted(queue)]
+        self.mend("Rebuilding", numbers, sum(length for *_, length in queue), missing_only)
+        self._checked = set() if missing_only else set(numbers)
+
+    def patrol(self, resume_only: bool = False) -> None:
+        """Check and mend every stripe, beginning where the last patrol was interrupted.
+
+        With `resume_only`, the stripes which that one had reached are not checked again.
+        """
+        store = self._store
+        with store.lock:
+            cursor = store.database.setting("scrub_cursor")
+
+        def rows() -> Iterator[tuple[int, int]]:
+            ahead = (row for row in stripe_rows(store) if row[0] >= cursor)
+            behind = (row for row in stripe_rows(store) if row[0] < cursor and not resume_only)
+            return ((row[0], row[2]) for row in chain(ahead, behind) if row[0] not in self._checked)
+
+        total = sum(length for _, length in rows())
+        self.mend("Scrubbing", (number for number, _ in rows()), total, keep_place=True)
+        with store.lock:
+            store.database.set("scrub_cursor", 0)
+            store.database.set("scrubbed_at", int(time.time()))
+        self._pool.sync()
+
+    def mend(
+        self,
+        phase: str,
+        numbers: Iterable[int],
+        total: int,
+        missing_only: bool = False,
+        keep_place: bool = False,
+    ) -> None:
+        store, done, committed_at = self._store, 0, time.monotonic()
+        for task, findings in self._executor(self._tasks(numbers, missing_only)):
+            self._apply(task.stripe, findings)
+            done += task.stripe.length
+            if time.monotonic() > committed_at + _COMMIT_SECONDS:
+                if keep_place:
+                    with store.lock:
+                        store.database.set("scrub_cursor", task.stripe.number + 1)
+                self._pool.sync()
+                committed_at = time.monotonic()
+            self._progress(phase, done, total)
+        roster.record_errors(store)
+        self._pool.sync()
+
+    def _tasks(self, numbers: Iterable[int], missing_only: bool) -> Iterator[Task]:
+        store, by_slot = self._store, self._pool.members.by_slot
+        for number in numbers:
+            with store.lock:
+                stripe = store.catalog.load(number)
+                suspect = number in store.suspects
+            if stripe:
+                members = map(by_slot.get, stripe.slots)
+                writable = [c for c, member in enumerate(members) if member and member.writable]
+                yield Task(stripe, writable, missing_only and not suspect)
+
+    def _run_here(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Findings]]:
+        def run(task: Task) -> tuple[Task, Findings]:
+            drives = self._store.reader.drives(task.stripe)
+            return task, mend_stripe(task.stripe, drives, task.writable, task.missing_only)
+
+        return in_parallel(run, tasks, self.at_once)
+
+    def _apply(self, stripe: Stripe, findings: Findings) -> None:
+        store, number = self._store, stripe.number
+        members = [self._pool.members.by_slot[slot] for slot in stripe.slots]
+        for column, error in findings.failures.items():
+            members[column].fail(error)
+        for column in findings.mended:
+            self.mended[stripe.slots[column]] += findings.bad.get(column, 0)
+        remaining = (stripe.incomplete | findings.bad.keys()) - findings.mended
+        damage = findings.erased & np.isin(stripe.layout.code.column_of, list(remaining))
+        partly = any(not damage[stripe.layout.columns[column]].all() for column in remaining)
+        with store.lock:
+            exists = store.catalog.get(number) is not None
+            store.catalog.mark(number, remaining, damage if partly else None)
+            store.suspects.pop(number, None)
+        store.reader.forget(number)
+        if not exists:
+            delete_files({members[column]: [stripe.name] for column in findings.mended})
+            return
+        for column in findings.bad.keys() - stripe.incomplete:
+            members[column].drive.errors += findings.bad[column]
+        stuck = any(members[column].writable for column in remaining)
+        if stuck and not Losses(self._pool).add_cells(number, findings.lost):
+            # Only bytes that no file uses are lost. Moving the others out restores their safety.
+            with contextlib.suppress(OSError):
+                self._pool.reclaimer.relocate(number)

@@ -1,0 +1,83 @@
+"""Verifying every block on every disk. Nothing is changed."""
+
+import os
+from collections.abc import Iterator
+
+from ..format import names
+from ..format.labels import MAX_FILE_BYTES, read_label
+from ..format.records import differing_blocks
+from ..members.member import Member, ask
+from ..meta.replicas import Unreadable, count_bad_blocks
+from ..meta.survey import survey_journal
+from ..pool import Pool
+from ..stripes.mending import Findings, check_stripe
+from ..stripes.stripe import Stripe
+from ..support.workers import in_parallel
+from ..turns import Progress
+from .health import Health, keeps_up
+from .inventory import stripe_rows
+
+_WORKING_BYTES = 128 << 20
+
+
+def scrub(pool: Pool, progress: Progress) -> Health:
+    store, health = pool.store, Health(pool)
+    _check_metadata(health)
+    total, done = sum(row[2] for row in stripe_rows(store)), 0
+
+    def stripes() -> Iterator[Stripe]:
+        for row in stripe_rows(store):
+            with store.lock:
+                stripe = store.catalog.from_row(row)
+            yield stripe
+
+    def check(stripe: Stripe) -> tuple[Stripe, Findings]:
+        return stripe, check_stripe(stripe, store.reader.drives(stripe))
+
+    for stripe, findings in in_parallel(check, stripes(), stripes_at_once(pool)):
+        done += stripe.length
+        progress("Scrubbing", done, total)
+        if not (findings.bad or stripe.incomplete or findings.lost.any()):
+            continue
+        with store.lock:
+            if store.catalog.load(stripe.number) is None:
+                continue  # It was deleted while we read it.
+        health.behind.update(stripe.slots[column] for column in stripe.incomplete)
+        for column in findings.bad.keys() - stripe.incomplete:
+            health.bad[stripe.slots[column]] += findings.bad[column]
+        health.losses.add_cells(stripe.number, findings.lost)
+    return health
+
+
+def stripes_at_once(pool: Pool) -> int:
+    """Enough to keep the processors and the disks busy, within a bound on memory."""
+    if not pool.environment.threaded:
+        return 1
+    fit = _WORKING_BYTES // pool.store.catalog.current.memory_bytes
+    return max(min(fit, 2 * (os.cpu_count() or 1), 8), 1)
+
+
+def _check_metadata(health: Health) -> None:
+    pool, store = health.pool, health.pool.store
+    with store.checkpoint_lock, store.commit_lock:
+        assert store.journal.head is not None
+        for member, count in ask(pool.members.readable(), _count_bad_label_blocks).results.items():
+            health.bad[member.slot] += count
+        expected = [member for member in pool.members if keeps_up(pool, member)]
+        try:
+            bad = count_bad_blocks(
+                pool.members, store.journal.head, survey_journal(pool.members), expected
+            )
+        except Unreadable:
+            bad = dict.fromkeys(expected, 1)
+            health.notes.append("some metadata is damaged on every disk; repair before unmounting")
+    health.bad.update({member.slot: count for member, count in bad.items()})
+
+
+def _count_bad_label_blocks(member: Member) -> int:
+    files = [member.drive.read_file(name, MAX_FILE_BYTES) for name in names.LABELS]
+    labels = [read_label([content]) for content in files]
+    return sum(
+        len(differing_blocks(label.to_file(), content)) if label and label.disk == member.id else 1
+        for label, content in zip(labels, files, strict=True)
+    )
