@@ -3,9 +3,10 @@
 Listing them loads neither numpy nor numba.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from importlib import import_module
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -13,10 +14,42 @@ if TYPE_CHECKING:
 
 DEFAULT_CODEC = "ldpc2d"
 MIN_DISKS = 3
+# A stripe is held in memory whole, and its record has room for this guarantee.
+MAX_STRIPE_CELLS = 17_000
+MAX_TOLERATES = 7
 
 
 class ShapeError(ValueError):
     """No code of the family has the requested shape."""
+
+
+def usual_parity(disks: int) -> int:
+    """How many lost disks a pool this wide should survive unless its owner says otherwise."""
+    return 1 if disks < 4 else 2 if disks < 7 else 3
+
+
+def whole_number(name: str, value: object, least: int, most: int) -> int:
+    """`value`, if it is an integer in this closed range. Raises ShapeError if not."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise ShapeError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
+    if not least <= int(value) <= most:
+        raise ShapeError(f"{name} must be from {least} to {most}, not {value}")
+    return int(value)
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """`value` as text, if it is among `choices`. Raises ShapeError if not."""
+    if str(value) not in choices:
+        raise ShapeError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return str(value)
+
+
+def require_fit(name: str, cells: int, remedy: str) -> None:
+    if cells > MAX_STRIPE_CELLS:
+        raise ShapeError(
+            f"this {name} stripe would have {cells} cells, and at most {MAX_STRIPE_CELLS} "
+            f"are held in memory; {remedy}"
+        )
 
 
 @dataclass(frozen=True)
@@ -29,6 +62,7 @@ class Codec:
     max_disks: int = 32
     fewest_disks: Callable[[int], int] = lambda parity: parity + 1
     options: tuple[str, ...] = ()
+    wanted_parity: Callable[[int], int] = usual_parity
 
     def shapes(self) -> list[tuple[int, int]]:
         """Every (disks, parity) on offer."""
@@ -39,7 +73,7 @@ class Codec:
         ]
 
     def default_parity(self, disks: int) -> int:
-        wanted = 1 if disks < 4 else 2 if disks < 7 else 3
+        wanted = self.wanted_parity(disks)
         return min(self.parities, key=lambda parity: abs(parity - wanted))
 
 
@@ -51,8 +85,25 @@ CODECS = {
         Codec(
             "scldpcl",
             "spatially coupled LDPC: degraded reads stay within a sub-block",
-            range(3, 5),
+            range(3, 6),
             fewest_disks=lambda parity: parity + 2,
+            options=("coupling", "sub_blocks", "memory", "partition", "grid", "schedule"),
+        ),
+        Codec(
+            "mojette",
+            "Mojette projections: any loss within the guarantee decodes by peeling alone",
+            range(1, 8),
+            max_disks=24,
+            options=("construction",),
+        ),
+        Codec(
+            "peg",
+            "progressive edge growth LDPC: few repair reads, for wide pools; not MDS",
+            range(2, 33),
+            max_disks=64,
+            fewest_disks=lambda parity: (3 * parity + 1) // 2,
+            options=("check_degree", "distribution"),
+            wanted_parity=lambda disks: round(disks / 3),
         ),
     )
 }

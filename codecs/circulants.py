@@ -5,6 +5,10 @@ from functools import cache
 import numpy as np
 
 
+def is_prime(number: int) -> bool:
+    return number > 1 and all(number % divisor for divisor in range(2, number))
+
+
 @cache
 def choose_slopes(columns: int, layers: int, prime: int) -> tuple[int, ...]:
     """Distinct slopes, one for each column; layer a shifts column j by a * slopes[j].

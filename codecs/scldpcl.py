@@ -1,4 +1,4 @@
-"""Spatially coupled LDPC codes with sub-block locality: Ram and Cassuto's Construction 1.
+"""Spatially coupled LDPC codes with sub-block locality: Ram and Cassuto's Constructions 1 and 2.
 
 Protograph column j is disk j. Any l disks can be lost. Write the coupled matrix as a polynomial
 B(D) in the delay between sub-blocks: on any l columns B(1) is the Blaum-Roth matrix, which is
@@ -6,34 +6,44 @@ invertible, so det B(D) is not zero and the terminated code has no word on those
 """
 
 from collections import defaultdict
+from itertools import count
+from typing import Any
 
-from .circulants import choose_slopes
+from .catalog import ShapeError, require_fit
+from .circulants import choose_slopes, is_prime
 from .code import Code, number_cells
+from .coupling import Coupling, couple
 from .systematic import parity_cells
 
 Cell = tuple[int, int, int]  # sub-block, column, row
 
+_CHUNK_CELLS = 528
 
-def build(disks: int, parity: int, coupling: int = 1, sub_blocks: int = 8, prime: int = 67) -> Code:
+
+def build(disks: int, parity: int, *, prime: int = 0, **options: object) -> Code:
+    """`options` are those of `couple`. Each sub-block has `prime` - 1 rows."""
+    layout = couple(parity, disks, **options, extremes=False)
+    blocks = range(layout.sub_blocks)
+    prime = prime or _prime_for(disks, len(blocks))
+    require_fit("scldpcl", len(blocks) * disks * (prime - 1), "use fewer sub-blocks or disks")
     slopes = choose_slopes(disks, parity, prime)
     cells = [
         (block, column, row)
-        for block in range(sub_blocks)
+        for block in blocks
         for column in range(disks)
         for row in range(prime - 1)
     ]
-    local_layers = parity - coupling
-    cut = disks // (coupling + 1)
     checks: dict[tuple[int, int, int], list[Cell]] = defaultdict(list)
     for block, column, row in cells:
-        for layer in range(parity):
-            delay = layer >= local_layers and column >= cut * (layer - local_layers + 1)
+        for layer, delays in enumerate(layout.delays):
             position = (row + layer * slopes[column]) % prime
-            checks[layer, block + delay, position].append((block, column, row))
+            checks[layer, block + delays[column], position].append((block, column, row))
     ordered = [checks[key] for key in sorted(checks)]
     # Parity fills the first l columns. What termination adds comes out of the last sub-blocks.
     preference = sorted(cells, key=lambda cell: (cell[1] >= parity, -cell[0]))
     redundant = parity_cells(ordered, preference)
+    if len(redundant) == len(cells):
+        raise ShapeError("this coupling leaves no room for data; use more sub-blocks or disks")
     return number_cells(
         "scldpcl",
         parity,
@@ -41,15 +51,26 @@ def build(disks: int, parity: int, coupling: int = 1, sub_blocks: int = 8, prime
         [[cell for cell in cells if cell[1] == column] for column in range(disks)],
         ordered,
         sub_blocks={cell: cell[0] for cell in cells},
-        ladders=[_ladder(block, sub_blocks) for block in range(sub_blocks)],
-        parameters={"prime": prime, "slopes": list(slopes), "coupling": coupling},
+        ladders=[_ladder(layout, block) for block in blocks],
+        parameters={"prime": prime, "slopes": list(slopes), **_parameters(layout)},
     )
 
 
-def _ladder(target: int, sub_blocks: int) -> list[list[int]]:
-    """The target alone, then with 2, 4, ... helpers, short of the whole stripe."""
-    windows = (
-        range(max(target - reach, 0), min(target + reach + 1, sub_blocks))
-        for reach in range(sub_blocks)
-    )
-    return [list(window) for window in windows if len(window) < sub_blocks]
+def _prime_for(disks: int, sub_blocks: int) -> int:
+    """The largest prime that keeps a chunk to its usual size, if it gives each disk a slope."""
+    usual = next(filter(is_prime, count(_CHUNK_CELLS // sub_blocks + 1, -1)))
+    return max(usual, next(filter(is_prime, count(disks))))
+
+
+def _ladder(layout: Coupling, target: int) -> list[list[int]]:
+    """The target alone, then with more and more helpers, short of the whole stripe."""
+    return [sorted(window) for window in layout.windows(target) if len(window) < layout.sub_blocks]
+
+
+def _parameters(layout: Coupling) -> dict[str, Any]:
+    parameters: dict[str, Any] = {"coupling": layout.coupling}
+    if layout.memory > 1:
+        parameters |= {"memory": layout.memory, "delays": [list(row) for row in layout.delays]}
+    if layout.grid:
+        parameters |= {"grid": layout.grid, "schedule": layout.schedule}
+    return parameters

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from harness.codewords import assert_decodes, codeword
-from ldpcfs.codecs import ldpc2d, raid6, scldpcl
+from ldpcfs.codecs import ldpc2d, mojette, peg, raid6, scldpcl
 from ldpcfs.codecs.catalog import build_code
 from ldpcfs.codecs.code import Code
 from ldpcfs.codecs.planner import Planner
@@ -19,6 +19,10 @@ SMALL = [
     Planner(ldpc2d.build(8, 4, prime=29)),
     Planner(raid6.build(7, rows=8)),
     Planner(scldpcl.build(6, 3, sub_blocks=3, prime=7)),
+    Planner(scldpcl.build(6, 4, grid=3, prime=7)),
+    Planner(mojette.build(6, 2, rows=5)),
+    Planner(mojette.build(5, 2, "3.5", rows=8)),
+    Planner(peg.build(9, 3, prime=7)),
 ]
 
 

@@ -12,9 +12,11 @@ from ldpcfs.codecs.planner import Planner
 
 COMMON = [
     (name, disks, parity)
-    for name in ("ldpc2d", "raid6", "scldpcl")
+    for name in ("ldpc2d", "raid6", "scldpcl", "mojette")
     for disks, parity in CODECS[name].shapes()
-    if disks in (3, 4, 5, 6, 8, 10) or (disks, parity) in ((12, 2), (12, 3), (16, 2), (32, 2))
+    if disks in (3, 4, 5, 6, 8)
+    or (disks == 10 and parity < 5)
+    or (disks, parity) in ((12, 2), (12, 3), (16, 2), (32, 2))
 ]
 
 
@@ -32,7 +34,9 @@ def test_every_whole_disk_pattern_within_the_guarantee_decodes(name, disks, pari
     assert not all(map(planner.survives, combinations(range(disks), parity + 1)))
 
 
-@pytest.mark.parametrize("name, parity", [("ldpc2d", 4), ("scldpcl", 3), ("scldpcl", 4)])
+@pytest.mark.parametrize(
+    "name, parity", [("ldpc2d", 4), ("scldpcl", 3), ("scldpcl", 4), ("scldpcl", 5)]
+)
 def test_the_widest_shapes_on_sampled_patterns(name, parity):
     planner = Planner(build_code(name, 32, parity))
     codeword(planner)
