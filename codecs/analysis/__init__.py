@@ -1,0 +1,1 @@
+"""What the codes and the papers' ensembles can do. The public names are in `ldpcfs.codecs`."""
