@@ -67,9 +67,9 @@ def catch_up(
     def level(member: Member) -> Segment:
         holding = holdings[member]
         if member in whole:
-            name, end = holding.ends[head.identity]
+            name = holding.file_of[head.identity]
             member.drive.settle(name)
-            return Segment(name, end, holding.sizes[name])
+            return Segment(name, holding.ends[name], holding.sizes[name])
         segment = journal.start_segment(member, head.checkpoint.start, blocks)
         member.drive.delete(holding.sizes)
         return segment

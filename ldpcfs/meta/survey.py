@@ -23,8 +23,9 @@ class Holding:
 
     files: set[str]
     blocks: dict[Identity, set[int]] = field(default_factory=lambda: defaultdict(set))
-    ends: dict[Identity, tuple[str, int]] = field(default_factory=dict)
-    """The file that holds each frame's last block, and the offset after that block."""
+    file_of: dict[Identity, str] = field(default_factory=dict)
+    ends: dict[str, int] = field(default_factory=dict)
+    """For each journal file, the offset after its last good block."""
     sizes: dict[str, int] = field(default_factory=dict)
     head: Frame | None = None
 
@@ -52,14 +53,14 @@ def survey_journal(members: Members) -> Survey:
         for name in sorted(holding.files):
             if names.first_sequence_of_journal(name) is None:
                 continue
-            last_good = 0
+            holding.ends[name] = 0
             for start, window in member.drive.windows(name, 1 << 62):
                 holding.sizes[name] = start + len(window)
                 for offset, identity, index in collector.add(window):
-                    last_good = start + offset + BLOCK_BYTES
+                    holding.ends[name] = start + offset + BLOCK_BYTES
                     holding.blocks[identity].add(index)
-                    holding.ends[identity] = name, last_good
-                if start - last_good > _BARREN_BYTES:
+                    holding.file_of[identity] = name
+                if start - holding.ends[name] > _BARREN_BYTES:
                     break
         return holding
 

@@ -37,7 +37,7 @@ class Adapter(Binding):
         self._pool, self._on_start, self._lock = pool, on_start, pool.store.lock
         self._tree, self._files, self._attributes = pool.tree, pool.files, pool.attributes
         self._inodes = pool.inodes
-        self._aliases, self._hiding = Aliases(pool, self.invalidate), Hiding()
+        self._aliases, self._hiding = Aliases(pool, self.invalidate), Hiding(pool)
         self._handles = self._aliases.handles
         self._listings: dict[int, Listing] = {}
         self._handle_numbers = count(1)
@@ -105,25 +105,15 @@ class Adapter(Binding):
         self._tree.remove(*self._tree.split(path), directory=True)
 
     def rename_fuse_3(self, old_path: bytes, new_path: bytes, flags: int) -> None:
-        caller, fence = context().contents, self._pool.store.fence
         with self._lock:
             old, new = self._tree.split(old_path), self._tree.split(new_path)
-            if self._hiding.is_hiding(caller, new[1]):
-                # If this makes way for a rename, a crash must not find the name missing.
-                fence.hold(caller.pid)
-                moved, other = self._tree.remove(*old), 0
-                if moved in self._inodes.open_counts:
-                    self._hiding.numbers[new[1]] = moved
-            else:
-                fence.release(caller.pid)
-                moved, other = self._tree.find(*old), self._tree.find(*new)
-                self._tree.rename(old, new, flags)
+            moved, other = self._hiding.rename(context().contents, old, new, flags)
             if not self._inodes.open_counts.keys().isdisjoint((moved, other)):
                 self._aliases.renamed({old: new, new: old} if flags == EXCHANGE else {old: new})
-        # libfuse moves its own nodes after we return, so their old names still apply.
+        # libfuse moves its own nodes only after we return, so some paths may be missed this time.
         for number, before, after in (moved, old, new), (other, new, old):
             if number in self._aliases.watched:
-                self._aliases.changed(number, before)
+                self._aliases.changed(number, before, surely=False)
                 self._aliases.seen(number, after)
 
     def chmod_fuse_3(self, path: bytes | None, mode: int, info: Any) -> None:

@@ -49,7 +49,9 @@ class Aliases:
             for handle in list(self.handles.values()):
                 handle.entry = moves.get(handle.entry, handle.entry)
 
-    def changed(self, number: int, through: Entry | None, content: bool = False) -> None:
+    def changed(
+        self, number: int, through: Entry | None, content: bool = False, surely: bool = True
+    ) -> None:
         """Call without the store's lock. `through` is the name that the kernel already knows of."""
         with self._lock:
             names = self.watched.get(number)
@@ -60,7 +62,8 @@ class Aliases:
             now = time.monotonic()
             entries = {entry for entry, expiry in names.items() if expiry > now}
             entries |= {it.entry for it in list(self.handles.values()) if it.number == number}
-            self.watched[number] = {it: expiry for it, expiry in names.items() if it == through}
+            if surely:  # The kernel must ask again for these names, and they will be seen then.
+                self.watched[number] = {it: end for it, end in names.items() if it == through}
             entries -= {through}
         if entries:
             self.invalidate(entries).wait(_WAIT_SECONDS)

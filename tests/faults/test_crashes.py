@@ -1,0 +1,89 @@
+"""Power cuts at every write and sync, and proof that this test can fail."""
+
+import sys
+
+import pytest
+
+from harness.crashing import CrashTest, NotSurvived
+from harness.faulting import FaultRun
+from harness.pools import CODECS
+from ldpcfs.store.log import Log
+from ldpcfs.store.store import Store
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_every_crash_point_of_everyday_life(codec):
+    test = CrashTest(codec)
+    test.everyday_life()
+    assert test.finish() > 300
+
+
+def test_every_crash_point_of_mending_bad_sectors():
+    test = CrashTest("ldpc2d")
+    test.rot_and_repair()
+    assert test.finish() > 200
+
+
+def test_every_crash_point_of_add_remove_and_convert():
+    test = CrashTest("raid6")
+    test.reshaping("ldpc2d")
+    assert test.finish() > 300
+
+
+def assert_is_caught(**arguments):
+    with pytest.raises(NotSurvived):
+        for seed in range(20):
+            test = CrashTest("ldpc2d", seed, **arguments)
+            try:
+                test.everyday_life()
+            finally:
+                test.finish()
+
+
+@pytest.mark.parametrize(
+    "sync",
+    [
+        "store content chunks",
+        "store entry fan",
+        "store entry chunks",
+        "store content journal",
+        "extend content journal",
+        "store entry meta",
+        "store content checkpoint",
+        "store content label",
+        "store entry top",
+        "patch content chunks",
+        "patch entry fan",
+        "patch entry chunks",
+        "patch content checkpoint",
+    ],
+)
+def test_taking_out_a_sync_is_caught(sync):
+    assert_is_caught(forgets_sync=lambda kind: kind == sync)
+
+
+def test_not_journalling_the_open_stripe_is_caught(monkeypatch):
+    monkeypatch.setattr(Log, "journal", lambda self, stripe: None)
+    assert_is_caught()
+
+
+def test_deleting_chunks_before_the_commit_is_caught(monkeypatch):
+    commit = Store.commit
+
+    def commit_unless_reaping(self, **arguments):
+        if sys._getframe(1).f_code.co_name != "reap":
+            commit(self, **arguments)
+
+    monkeypatch.setattr(Store, "commit", commit_unless_reaping)
+    assert_is_caught()
+
+
+def test_a_misdirected_frame_does_not_make_the_journal_overwrite_itself():
+    FaultRun(367).run()
+
+
+@pytest.mark.parametrize("first", range(0, 100, 25))
+def test_seeded_fault_runs(first):
+    for seed in range(first, first + 25):
+        print(f"replay with: scripts/soak faults --seed {seed}")
+        FaultRun(seed).run()

@@ -1,0 +1,150 @@
+"""Cutting the power before every write, sync and delete of a workload."""
+
+import random
+
+from harness.history import History, sizes
+from harness.pools import contents, job, new_pool, places, reopen, size, tiny_code
+from harness.simulated import Machine
+from ldpcfs.turns import quietly
+from ldpcfs.upkeep import reshape
+
+
+class NotSurvived(BaseException):
+    """Not an Exception, so that the code in whose disk call it is raised cannot swallow it."""
+
+
+class CrashTest:
+    """At each point the disks are copied as a power cut might leave them, some are taken away, and
+    the rest must hold a legal state. The workload itself goes on undisturbed.
+    """
+
+    def __init__(self, codec, seed=0, forgets_sync=lambda kind: False):
+        self.code, self.rng = tiny_code(codec), random.Random(seed)
+        self.machine = Machine(seed)
+        self.machine.forgets_sync = forgets_sync
+        self.size = self.code.data_cells * 4096
+        self.history = History(self.rng, self.size)
+        self.history.pool = new_pool(self.machine, self.code)
+        self.tolerates = self.code.tolerates
+        self.harmed = set()
+        """Disks that have failed, or that hold nothing yet, and so count against the guarantee."""
+        self.outsiders = set()
+        """Disks that are joining or leaving, and so need not hold the metadata."""
+        self.points = 0
+        self.machine.before_change = self.crash_here
+
+    @property
+    def pool(self):
+        return self.history.pool
+
+    def crash_here(self):
+        self.points += 1
+        try:
+            self._crash_and_reopen()
+        except Exception as error:
+            raise NotSurvived(f"at crash point {self.points}: {error}") from error
+
+    def _crash_and_reopen(self):
+        machine = self.machine.after_power_cut()
+        others = sorted(set(machine.devices) - self.harmed)
+        if self.points % 4 == 1:
+            self._check_one_disk_lists_all(self.rng.choice(sorted(set(others) - self.outsiders)))
+        count = max(self.tolerates - len(self.harmed), 0) if self.rng.random() < 0.8 else 0
+        for location in self.rng.sample(others, count):
+            del machine.devices[location]
+        thorough = self.points % 16 == 0
+        pool = reopen(machine, write=thorough)
+        try:
+            assert not pool.rolled_back
+            found = self.history.check(pool)
+            if thorough:
+                self._check_goes_on(machine, pool, found)
+        finally:
+            pool.abandon()
+
+    def _check_one_disk_lists_all(self, location):
+        machine = self.machine.after_power_cut()
+        machine.devices = {location: machine.devices[location]}
+        with reopen(machine, write=False) as pool:
+            assert not pool.rolled_back
+            found = contents(pool, of_file=size)
+        assert found in map(sizes, self.history.legal)
+
+    def _check_goes_on(self, machine, pool, found):
+        assert job(pool, "repair")["state"] == job(pool, "scrub")["state"] == "healthy"
+        after = History(random.Random(self.points), self.size)
+        after.pool, after.legal = pool, [found]
+        after.write(b"/after", self.size + 1)
+        after.sync()
+        machine = machine.after_power_cut()
+        for location in after.rng.sample(sorted(machine.devices), self.tolerates):
+            del machine.devices[location]
+        with reopen(machine, write=False) as reopened:
+            after.check(reopened)
+
+    def everyday_life(self):
+        """Tails, sealing, checkpoints, compaction, repair, and a second session."""
+        history = self.history
+        history.mkdir(b"/d")
+        history.write(b"/d/a", 5000)
+        history.sync()
+        history.write(b"/b", self.size)
+        history.write(b"/c", self.size + 100)
+        history.rename(b"/c", b"/d/c")
+        history.sync()
+        self.pool.store.checkpoint()
+        history.write(b"/b", self.size - 9000, start=4000)
+        history.truncate(b"/d/c", self.size // 3)
+        history.sync()
+        self.pool.reclaimer.count_usage()
+        before = self.pool.store.catalog.emptiest(9, below=0.9)
+        assert before and all(self.pool.reclaimer.relocate(number) for number, *_ in before)
+        assert self.pool.reclaimer.reap() >= len(before)
+        history.settled()
+
+        victim = places(2)[1]
+        self.harmed.add(victim)
+        del self.machine.devices[victim]
+        history.write(b"/e", self.size)
+        history.sync()
+        assert job(self.pool, "repair")["state"] == "healthy"
+        self.harmed.clear()
+        self.next_session()
+
+    def rot_and_repair(self):
+        victim = places(3)[2]
+        self.history.write(b"/f", 2 * self.size)
+        self.history.sync()
+        self.pool.store.checkpoint()
+        self.harmed.add(victim)
+        self.machine.rot(victim, 0.5)
+        assert job(self.pool, "repair")["state"] == "healthy"
+        self.harmed.clear()
+        self.next_session()
+
+    def next_session(self):
+        self.history.write(b"/last", 300)
+        self.pool.close()
+        self.history.settled()
+        self.history.pool = reopen(self.machine)
+        self.history.remove(b"/last")
+        self.history.sync()
+        self.crash_here()
+
+    def reshaping(self, codec):
+        history, (*_, leaving, new) = self.history, places(self.code.width + 1)
+        history.write(b"/a", 2 * self.size + 100)
+        history.sync()
+        self.outsiders = {new}
+        job(self.pool, "disk add", disk=new)
+        self.outsiders = {leaving}
+        job(self.pool, "disk remove", disk=leaving)
+        del self.machine.devices[leaving]
+        history.write(b"/b", 700)
+        reshape.convert(self.pool, tiny_code(codec), quietly)
+        self.next_session()
+        assert job(self.pool, "status")["codec"] == codec
+
+    def finish(self):
+        self.pool.abandon()
+        return self.points

@@ -1,0 +1,83 @@
+"""Long runs that do not belong in the test suite. Run them through scripts/soak."""
+
+import sys
+import tempfile
+import traceback
+from pathlib import Path
+
+import click
+
+
+@click.group()
+def soak():
+    """Each soak is seeded, and exits 1 if it finds a fault."""
+
+
+@soak.command()
+@click.option("--runs", default=10_000, show_default=True)
+@click.option("--first", default=0, help="The first seed.")
+@click.option("--seed", type=int, help="Replay this one run, step by step.")
+def faults(runs, first, seed):
+    """Random work, disk faults and power cuts on simulated disks."""
+    from harness.faulting import FaultRun
+
+    if seed is not None:
+        FaultRun(seed, log=print).run()
+        return
+    failed = 0
+    for seed in range(first, first + runs):
+        try:
+            FaultRun(seed).run()
+        except Exception as error:
+            failed += 1
+            summary = traceback.format_exception_only(error)[0].strip()[:200]
+            print(f"{summary}\n  replay with: scripts/soak faults --seed {seed}", flush=True)
+    print(f"{runs - failed} passed, {failed} failed")
+    sys.exit(bool(failed))
+
+
+@soak.command()
+@click.option("--operations", default=1_000_000, show_default=True)
+@click.option("--seed", default=0)
+@click.option("--codec", default="ldpc2d", show_default=True)
+def model(operations, seed, codec):
+    """The same random operations on a mount and on a plain directory."""
+    from harness.model import compare_with_directory
+    from harness.mounts import Site
+
+    with tempfile.TemporaryDirectory() as directory, Site(Path(directory)) as site:
+        counts = compare_with_directory(site, codec, seed, operations, upsets=operations // 2500)
+    print(f"No difference: {dict(counts)}")
+
+
+@soak.command()
+@click.option("--rounds", default=200, show_default=True)
+@click.option("--seed", default=0)
+def kill(rounds, seed):
+    """`kill -9` of a mount under load, and of a running repair."""
+    from harness.killing import kill_mounts, kill_repairs
+    from harness.mounts import Site
+
+    for name, run in ("mount", kill_mounts), ("repair", kill_repairs):
+        with tempfile.TemporaryDirectory() as directory, Site(Path(directory)) as site:
+            print(f"{name}: {run(site, rounds, seed)}", flush=True)
+
+
+@soak.command()
+@click.option("--seconds", default=60, show_default=True)
+def fuzz(seconds):
+    """Coverage-guided fuzzing of the parsers. Needs `pip install atheris`."""
+    import atheris
+
+    with atheris.instrument_imports(include=["ldpcfs", "harness"]):
+        from harness import parsers
+
+    with tempfile.TemporaryDirectory() as corpus:
+        for number, sample in enumerate(parsers.samples()):
+            Path(corpus, str(number)).write_bytes(sample)
+        limits = [f"-max_total_time={seconds}", "-timeout=10", "-rss_limit_mb=1024", "-seed=1"]
+        atheris.Setup([sys.argv[0], *limits, corpus], parsers.feed)
+        atheris.Fuzz()
+
+
+soak(prog_name="scripts/soak")
