@@ -1,0 +1,183 @@
+"""A disk on a server."""
+
+import contextlib
+import errno
+import posixpath
+import threading
+import time
+from bisect import bisect_right
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from ..disks.base import Buffer, Disk, Space
+from ..errors import os_error
+from .lease import Lease, is_lease
+from .service import Entry, Service
+
+Result = TypeVar("Result")
+
+_SPACE_SECONDS = 2
+
+
+class _Settled(threading.local):
+    """What this thread's last change has made durable, so that syncing it needs no request."""
+
+    names: tuple[str, ...] = ()
+
+
+class RemoteDisk(Disk):
+    """Once it has been locked, it takes writes only under an exclusive lease."""
+
+    remote = True
+
+    def __init__(self, location: str, service: Service) -> None:
+        self.location, self._service, self.appends = location, service, service.appends
+        self._is_open = self._was_locked = False
+        self._lease: Lease | None = None
+        self._state_lock = threading.RLock()
+        self._settled = _Settled()
+        self._space: Space | None = None
+        self._space_due = 0.0
+
+    def open(self) -> None:
+        with self._state_lock:
+            if not self._is_open:
+                self._begin(self._service.reach)
+
+    def prepare(self, directories: Sequence[str]) -> None:
+        with self._state_lock:
+            self._begin(self._service.create, directories)
+
+    def lock(self, exclusive: bool) -> bool:
+        with self._state_lock:
+            self._require_open()
+            if self._lease and self._lease.exclusive == exclusive:
+                self._lease.verify()
+                return True
+            self._unlock()
+            self._was_locked = True
+            lease = Lease(self._service, self.location, exclusive)
+            if lease.acquire():
+                self._lease = lease
+            return self._lease is lease
+
+    def check(self, names: Sequence[str]) -> None:
+        if not any(self._ask(self._service.exists, name) for name in names):
+            raise os_error(errno.ENOENT, "its label is gone")
+        if lease := self._lease:
+            lease.verify()
+
+    def close(self) -> None:
+        with self._state_lock:
+            self._is_open, self._space = False, None
+            self._unlock()
+            self._service.disconnect()
+
+    def put(self, name: str, parts: Sequence[Buffer]) -> None:
+        self._change(self._service.put, name, b"".join(parts))
+        self._settled.names = name, posixpath.dirname(name)
+
+    def write(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
+        self._change(self._service.write, name, [(at, bytes(data)) for at, data in pieces])
+        self._settled.names = (name,)
+
+    def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
+        ranges = coalesce(((at, len(into)) for at, into in pieces), self._service.gap_bytes)
+        contents = self._ask(self._service.read, name, ranges)
+        starts, counts = [start for start, _ in ranges], []
+        for offset, into in pieces:
+            index = bisect_right(starts, offset) - 1
+            data = memoryview(contents[index])[offset - starts[index] :][: len(into)]
+            into[: len(data)] = data
+            counts.append(len(data))
+        return counts
+
+    def sync(self, name: str) -> None:
+        settled = self._settled.names
+        self._settled.names = tuple(it for it in settled if it != name)
+        if name not in settled:
+            self._ask(self._service.sync, name)
+
+    def sync_directory(self, name: str) -> None:
+        self.sync(name)
+
+    def delete(self, name: str) -> None:
+        self._change(self._service.delete, name)
+        self._space_due = 0
+
+    def prune(self, directories: Sequence[str]) -> None:
+        for directory in directories:
+            with contextlib.suppress(OSError):
+                for entry in self._listing(directory):
+                    self._change(self._service.remove_directory, f"{directory}/{entry.name}")
+                self._change(self._service.remove_directory, directory)
+
+    def entries(self) -> Sequence[str]:
+        return [it.name for it in self._ask(self._service.listing, "") if not is_lease(it.name)]
+
+    def files(self, directory: str) -> Iterator[str]:
+        for entry in self._listing(directory):
+            if not entry.is_directory:
+                yield f"{directory}/{entry.name}"
+            elif "/" not in directory:
+                yield from self.files(f"{directory}/{entry.name}")
+
+    def space(self) -> Space:
+        """It is asked for after every stripe, so an answer is kept for a moment."""
+        space, now = self._space, time.monotonic()
+        if space is None or now >= self._space_due:
+            self._space_due = now + _SPACE_SECONDS
+            space = self._space = self._ask(self._service.space)
+        return space
+
+    def _begin(self, request: Callable[..., Coroutine[Any, Any, None]], *arguments: Any) -> None:
+        try:
+            self._service.ask(request, *arguments)
+            self._is_open = True
+        finally:
+            if not self._is_open:
+                self._service.disconnect()
+
+    def _unlock(self) -> None:
+        lease, self._lease = self._lease, None
+        if lease:
+            lease.release()
+
+    def _listing(self, directory: str) -> list[Entry]:
+        try:
+            return self._ask(self._service.listing, directory)
+        except FileNotFoundError:
+            return []
+
+    def _ask(self, request: Callable[..., Coroutine[Any, Any, Result]], *arguments: Any) -> Result:
+        return self._service.ask(request, *arguments, guard=self._require_open)
+
+    def _change(self, request: Callable[..., Coroutine[Any, Any, None]], *arguments: Any) -> None:
+        service, lease = self._service, self._lease
+
+        def guard() -> None:
+            self._require_open()
+            if lease and lease.exclusive:
+                lease.require()
+            elif self._was_locked:
+                raise os_error(errno.ENOLCK, "it is not locked for writing")
+
+        self._settled.names = ()
+        service.ask(request, *arguments, repeat=service.repeats_writes, guard=guard)
+        guard()  # What landed after the lease ended is not acknowledged.
+
+    def _require_open(self) -> None:
+        if not self._is_open:
+            raise os_error(errno.ENODEV, "the disk is closed")
+
+
+def coalesce(ranges: Iterable[tuple[int, int]], gap_bytes: int) -> list[tuple[int, int]]:
+    """Offsets and lengths, in order, with those that are at most `gap_bytes` apart joined."""
+    joined: list[tuple[int, int]] = []
+    for offset, length in sorted(ranges):
+        if joined and offset <= sum(joined[-1]) + gap_bytes:
+            start, size = joined.pop()
+            joined.append((start, max(size, offset + length - start)))
+        else:
+            joined.append((offset, length))
+    return joined
