@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from types import TracebackType
 
 from .disks.base import Disk
 from .disks.drive import DEADLINE_SECONDS, Drive
-from .disks.locations import disk_at
+from .disks.locations import disk_at, is_url
 from .errors import PoolError, cause
 from .format import names
 from .format.labels import Owner
@@ -31,6 +32,7 @@ from .meta.survey import Survey
 from .store import roster
 from .store.reclaim import RELAXED, Reclaimer
 from .store.store import Store
+from .support.mounts import is_within
 from .turns import Turns
 
 log = logging.getLogger(__name__)
@@ -89,6 +91,7 @@ class Pool:
         members.owner = owner or members.owner
         with contextlib.ExitStack() as undo:
             undo.callback(members.close)
+            _check_outside(members)
             attach_all(members)
             found = recover(members)
             undo.callback(found.database.close)
@@ -204,9 +207,18 @@ class Pool:
         store.commit()
         try:  # The rest is tidiness; all data is durable by now.
             self.reclaimer.reap()
-            if journal.bytes > max(_SHORT_JOURNAL_BYTES, store.space.checkpoint_bytes // 2):
+            if store.checkpoint_frees(max(_SHORT_JOURNAL_BYTES, store.space.checkpoint_bytes // 2)):
                 store.checkpoint()
         except OSError as error:
             log.warning("cannot tidy up: %s", cause(error))
         members.label(members.writable(), journal.floor)
         ask(members.writable(), lambda member: member.drive.delete([names.OWNER]))
+
+
+def _check_outside(members: Members) -> None:
+    """A mount over its own disks would wait for itself."""
+    if point := members.owner.mount_point:
+        for location in (member.location for member in members if not is_url(member.location)):
+            for disk in location, os.path.realpath(location):
+                if is_within(disk, point) or is_within(point, disk):
+                    raise PoolError(f"the mount point {point} overlaps the disk {disk}")

@@ -12,12 +12,11 @@ from collections.abc import Callable, Sequence
 from ..control.places import socket_path
 from ..control.server import ControlServer
 from ..disks.drive import DEADLINE_SECONDS
-from ..disks.locations import is_url, normalise
+from ..disks.locations import normalise
 from ..errors import PoolError, cause
 from ..format.labels import Owner
 from ..pool import Environment, Pool
 from ..stripes.warming import warm_up
-from ..support.mounts import is_within
 from ..upkeep.health import keeps_up
 from ..upkeep.keeper import SCRUB_INTERVAL_SECONDS, Keeper
 from .aliases import CACHE_SECONDS
@@ -37,6 +36,7 @@ def serve(
 ) -> None:
     """Returns when the pool is unmounted, durable and unlocked. `on_ready` is given warnings."""
     _check_fuse()
+    _check_mount_point(mount_point)
     owner = Owner(
         os.getpid(), socket.gethostname(), mount_point, socket_path(mount_point, os.geteuid())
     )
@@ -45,7 +45,6 @@ def serve(
     pool.files.keeps_atime = options.keeps_atime
     server = failure = None
     try:
-        _check_mount_point(pool, mount_point)
         server = ControlServer(pool, {"log": log_file})
         keeper = Keeper(pool, options.seconds.get("scrub_interval", SCRUB_INTERVAL_SECONDS))
         try:
@@ -116,18 +115,13 @@ def _check_fuse() -> None:
         raise PoolError("you may not open /dev/fuse; its usual mode is 0666")
 
 
-def _check_mount_point(pool: Pool, mount_point: str) -> None:
+def _check_mount_point(mount_point: str) -> None:
     if mount := mount_at(mount_point):
         if not is_dead(mount):
-            raise PoolError(f"a pool is already mounted at {mount_point}")
+            raise PoolError(f"the pool {mount.source} is already mounted at {mount_point}")
         detach(mount_point, lazily=True)
     if not os.path.isdir(mount_point):
         raise PoolError(f"the mount point {mount_point} is not a directory")
-    for member in pool.members:
-        if not is_url(member.location):
-            for disk in member.location, os.path.realpath(member.location):
-                if is_within(disk, mount_point) or is_within(mount_point, disk):
-                    raise PoolError(f"the mount point {mount_point} overlaps the disk {disk}")
 
 
 def _widen_read_ahead(mount_point: str) -> None:

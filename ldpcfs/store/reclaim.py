@@ -17,6 +17,8 @@ RELAXED, URGENT = 1.2, 1.35
 """Above these ratios of space taken to space needed, compaction starts, and writers help."""
 
 _SLACK_STRIPES = 2
+_ROUND_STRIPES = 3
+"""A round's commit may seal a part-filled stripe, so it must win more than one."""
 _WORTH_MOVING = 0.9
 _AT_ONCE = 256
 
@@ -48,11 +50,15 @@ class Reclaimer:
             return
         with self._compacting:
             self.reap()
+            if not self._has_room(length) and store.checkpoint_frees(store.space.journal_limit):
+                store.checkpoint()
             # Bounded, because with disks of different sizes a freed stripe may free no full disk.
             for _ in range(2 * RESERVED_STRIPES):
                 if self._has_room(length) or log.failure:
                     return
-                if not self._compact_some(store.catalog.current.capacity, below=0.98):
+                catalog = store.catalog
+                could_free_a_stripe = catalog.footprint - catalog.live >= catalog.current.capacity
+                if not could_free_a_stripe or not self._compact_some(below=0.98):
                     break
             if not self._has_room(length):
                 raise os_error(errno.ENOSPC)
@@ -110,7 +116,7 @@ class Reclaimer:
                 self.reap()
                 if not self.is_wasteful(ratio):
                     return
-                if not self._compact_some(2 * store.catalog.current.capacity, _WORTH_MOVING):
+                if not self._compact_some(_WORTH_MOVING):
                     return
 
     def relocate(self, number: int) -> bool:
@@ -152,15 +158,15 @@ class Reclaimer:
                 store.write(inode, start, image.bytes_at(position, length))
         return -1 if extents else 0
 
-    def _compact_some(self, gain: int, below: float) -> bool:
-        """Empty the emptiest stripes until `gain` bytes are won. Returns whether any were."""
+    def _compact_some(self, below: float) -> bool:
+        """Empty the emptiest stripes until a few stripes' worth is won. Returns whether any was."""
         store, won = self._store, 0
         with store.lock:
             victims = store.catalog.emptiest(_AT_ONCE + len(self.unmovable), below)
         for number, live, footprint in victims:
             if number not in self.unmovable and self.relocate(number):
                 won += footprint - live
-                if won >= gain:
+                if won >= _ROUND_STRIPES * store.catalog.current.capacity:
                     break
         if won:
             self.reap()

@@ -60,6 +60,7 @@ class Store:
         self.requests = 0
         """Counts users' reads and writes, so that background work can tell when to yield."""
         self._least_spare = 0
+        self._checkpointed_tails = self._large_tails()
         self.committed_at = time.monotonic()
         self.before_commit: Callable[[], None] = lambda: None
         """Run under the lock, to put into the database what a layer above has kept back."""
@@ -144,15 +145,26 @@ class Store:
             with self.commit_lock:
                 self.commit()
                 start, replaced = journal.next_sequence, journal.bytes
+                with self.lock:
+                    tails = self._large_tails()
                 journal.segments = {}
             try:
                 checkpoint, size = write_checkpoint(self.members, self.database, self.lock, start)
+                with self.lock:
+                    tails |= self._large_tails()
                 with self.commit_lock:
                     journal.checkpoint, self.space.checkpoint_bytes = checkpoint, size
                     journal.bytes -= replaced
+                    self._checkpointed_tails = tails
                     self.commit(even_if_empty=True)
             finally:
                 journal.trim(self.members.writable())
+
+    def checkpoint_frees(self, journal_bytes: int) -> bool:
+        """Whether the journal is longer than this, or the checkpoint holds a tail since sealed."""
+        with self.lock:
+            stale = self._checkpointed_tails - self.log.buffered.keys()
+        return self.journal.bytes > journal_bytes or bool(stale)
 
     def drain(self) -> None:
         """Wait for the stripes that are being sealed."""
@@ -166,6 +178,9 @@ class Store:
             self.may_grow = self.space.metadata_may_grow()
             self._least_spare = min(self.space.spare().values(), default=0)
             self.journal_ceiling = self.space.journal_limit + max(self._least_spare, 0) // 2
+
+    def _large_tails(self) -> set[int]:
+        return {it.number for it in self.log.buffered.values() if it.journalled > _SMALL_TAIL_BYTES}
 
     def _secure_open_stripe(self) -> None:
         stripe = self.log.open

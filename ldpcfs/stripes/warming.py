@@ -6,6 +6,10 @@ from .layout import Layout
 
 def warm_up(layout: Layout) -> None:
     """The first call on a machine compiles, which takes some seconds; later ones read a cache."""
+    from ..codecs.frugal import fewest_reads
+
     cells = layout.new_cells()
     checksums(cells, layout.every_cell, 0)
     layout.planner.encode(cells)
+    erased = layout.code.erased_by([0])
+    fewest_reads(layout.planner, erased, erased, layout.padding(layout.capacity))

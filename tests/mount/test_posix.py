@@ -1,0 +1,219 @@
+"""Behaviour that programs rely on, with the binding's traps."""
+
+import ctypes
+import errno
+import fcntl
+import mmap
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+from harness.model import EXCHANGE, NO_REPLACE, PUNCH, fallocate, rename2
+from harness.mounts import Site, uncached, wait_until
+
+
+@pytest.fixture(scope="module")
+def mounted(tmp_path_factory):
+    with Site(tmp_path_factory.mktemp("posix")) as site:
+        site.create().mount()
+        yield site
+
+
+@pytest.fixture
+def here(mounted, request):
+    directory = mounted.mnt / request.node.name
+    directory.mkdir()
+    return directory
+
+
+def fails_with(number, function, *arguments):
+    with pytest.raises(OSError) as failure:
+        function(*arguments)
+    return failure.value.errno == number
+
+
+def test_all_attributes_survive_a_remount(mounted, here):
+    name = here / "caf\udce9\n\x1b"
+    name.write_bytes(b"x")
+    name.chmod(0o4751)
+    os.setxattr(name, b"user.\xff", b"\0value")
+    os.utime(name, ns=(-1_500_000_001, 4_000_000_000_123_456_789))
+    os.symlink("\udcfe" * 4095, here / "symlink")
+    os.mkfifo(here / "pipe")
+    os.link(name, here / "link")
+
+    def everything():
+        return {
+            it: (it.lstat()[:2], it.lstat()[3:7], it.lstat().st_ctime_ns) for it in here.iterdir()
+        }
+
+    before = everything()
+    mounted.remount()
+    assert everything() == before
+    assert (name.stat().st_atime_ns, name.stat().st_mtime_ns) == (
+        -1_500_000_001,
+        4_000_000_000_123_456_789,
+    )
+    assert os.getxattr(name, b"user.\xff") == b"\0value"
+    assert os.readlink(here / "symlink") == "\udcfe" * 4095
+
+
+def test_one_time_can_be_set_without_the_other(here):
+    (here / "f").touch()
+    os.utime(here / "f", ns=(1, 2))
+    omit, now = 2**30 - 2, 2**30 - 1
+    assert (
+        ctypes.CDLL(None).utimensat(
+            -100, bytes(here / "f"), (ctypes.c_long * 4)(0, omit, 0, now), 0
+        )
+        == 0
+    )
+    status = (here / "f").stat()
+    assert status.st_atime_ns == 1 and status.st_mtime > time.time() - 3600
+
+
+def test_rename_flags(here):
+    (here / "a").write_text("a")
+    (here / "b").mkdir()
+    assert fails_with(errno.EEXIST, rename2, here / "a", here / "b", NO_REPLACE)
+    assert fails_with(errno.EINVAL, rename2, here / "a", here / "c", 4)
+    rename2(here / "a", here / "b", EXCHANGE)
+    assert (here / "a").is_dir() and (here / "b").read_text() == "a"
+
+
+def test_an_open_file_outlives_its_name(mounted, here):
+    used = mounted.report("status")["used_bytes"]
+    with open(here / "f", "w+b", buffering=0) as file:
+        file.write(b"x" * 100_000)
+        (here / "f").unlink()
+        assert os.listdir(here) == [] and os.fstat(file.fileno()).st_nlink == 0
+        os.fchmod(file.fileno(), 0o600)
+        here.rmdir()
+        file.truncate(5)
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert os.pread(file.fileno(), 9, 0) == b"xxxxx"
+    wait_until(lambda: mounted.report("status")["used_bytes"] == used)
+
+
+def test_an_orphan_is_freed_after_a_crash(site):
+    site.create().mount()
+    with open(site.mnt / "f", "wb", buffering=0) as file:
+        file.write(b"x" * 100_000)
+        (site.mnt / "f").unlink()
+        os.fsync(file.fileno())
+        site.kill()
+        site.mount()
+        assert site.report("status")["used_bytes"] == 0 and os.listdir(site.mnt) == []
+        with pytest.raises(OSError):
+            file.close()
+
+
+def test_a_users_file_may_have_the_name_that_libfuse_hides_under(here):
+    name = here / ".fuse_hidden0000000200000001"
+    with open(here / "f", "w") as file:
+        file.write("mine")
+        (here / "f").rename(name)
+    assert os.listdir(here) == [name.name] and name.read_text() == "mine"
+
+
+def test_renaming_one_link_onto_another_changes_nothing_even_if_open(here):
+    (here / "a").write_text("x")
+    os.link(here / "a", here / "b")
+    with open(here / "b"):
+        (here / "a").rename(here / "b")
+    assert sorted(os.listdir(here)) == ["a", "b"]
+
+
+def test_hard_links_see_each_others_changes_at_once(here):
+    (here / "a").write_text("old")
+    os.link(here / "a", here / "b")
+    with (
+        open(here / "a", "ab", buffering=0) as first,
+        open(here / "b", "a+b", buffering=0) as second,
+    ):
+        assert os.pread(second.fileno(), 9, 0) == b"old"
+        first.write(b"1")
+        second.write(b"2")
+        first.write(b"3")
+        assert os.pread(second.fileno(), 9, 0) == b"old123"
+    (here / "a").chmod(0o600)
+    assert (here / "a").stat()[:7] == (here / "b").stat()[:7]
+    (here / "a").unlink()
+    assert (here / "b").stat().st_nlink == 1 and (here / "b").read_text() == "old123"
+
+
+def test_holes(here):
+    with open(here / "f", "w+b", buffering=0) as file:
+        descriptor = file.fileno()
+        os.pwrite(descriptor, b"x" * 16384, 1 << 40)
+        fallocate(descriptor, PUNCH, (1 << 40) + 4096, 4096)
+        assert os.fstat(descriptor).st_blocks == 24
+        assert os.lseek(descriptor, 0, os.SEEK_DATA) == 1 << 40
+        assert os.lseek(descriptor, 1 << 40, os.SEEK_HOLE) == (1 << 40) + 4096
+        assert os.lseek(descriptor, (1 << 40) + 8192, os.SEEK_HOLE) == (1 << 40) + 16384
+        assert fails_with(errno.ENXIO, os.lseek, descriptor, (1 << 40) + 16384, os.SEEK_DATA)
+        assert fails_with(errno.ENOSPC, fallocate, descriptor, 0, 0, 1 << 55)
+        assert fails_with(errno.EOPNOTSUPP, fallocate, descriptor, 8, 0, 4096)
+
+
+def test_shared_mappings_are_written_back(mounted, here):
+    (here / "f").write_bytes(bytes(10_000))
+    with open(here / "f", "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
+        memory[9000:9005] = b"hello"
+    mounted.remount()
+    assert uncached(here / "f")[9000:9006] == b"hello\0"
+
+
+@pytest.mark.parametrize("kind", ["flock", "lockf"])
+def test_locks_exclude_other_processes(here, kind):
+    attempt = f"import fcntl; fcntl.{kind}(open('f', 'w'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
+    command = [sys.executable, "-c", attempt]
+    with open(here / "f", "w") as file:
+        getattr(fcntl, kind)(file, fcntl.LOCK_EX)
+        assert b"BlockingIOError" in subprocess.run(command, cwd=here, capture_output=True).stderr
+    subprocess.run(command, cwd=here, check=True)
+
+
+def test_a_listing_misses_nothing_while_entries_are_deleted(here):
+    names = {f"{number:0200}" for number in range(1500)}
+    for name in names:
+        (here / name).touch()
+    seen = []
+    with os.scandir(here) as listing:
+        for entry in listing:
+            assert entry.inode() == entry.stat().st_ino
+            seen.append(entry.name)
+            os.unlink(entry)
+    assert sorted(seen) == sorted(names)
+
+
+def test_limits(here):
+    (here / ("n" * 255)).touch()
+    assert fails_with(errno.ENAMETOOLONG, (here / ("n" * 256)).touch)
+    file = here / "f"
+    file.touch()
+    os.truncate(file, 1 << 60)
+    assert fails_with(errno.EFBIG, os.truncate, file, (1 << 60) + 1)
+    with open(file, "ab", buffering=0) as appending:
+        assert fails_with(errno.EFBIG, appending.write, b"x")
+    assert fails_with(errno.ERANGE, os.setxattr, file, "user." + "n" * 251, b"")
+    assert fails_with(errno.E2BIG, os.setxattr, file, "user.n", bytes(65537))
+    assert fails_with(errno.EOPNOTSUPP, os.setxattr, file, "other.n", b"")
+    assert fails_with(errno.ENODATA, os.setxattr, file, "user.n", b"", os.XATTR_REPLACE)
+    for number in range(15):
+        os.setxattr(file, f"user.{number}", bytes(65536))
+    assert fails_with(errno.ENOSPC, os.setxattr, file, "user.n", bytes(65536))
+    os.removexattr(file, "user.0")
+    os.setxattr(file, "user.n", bytes(65536))
+
+
+def test_an_unexpected_exception_becomes_eio_and_is_logged(caplog):
+    from ldpcfs.mount.binding import Binding
+
+    binding = Binding()
+    binding._thread.pinned = True
+    assert binding._wrapper(lambda: {}["key"]) == -errno.EIO
+    assert "KeyError" in caplog.text
