@@ -3,8 +3,10 @@
 Requests go through `call_s3` of s3fs, whose file calls would add look-ups and cache listings.
 """
 
+import asyncio
 import contextlib
 import errno
+import io
 import threading
 from collections.abc import Sequence
 from functools import cache
@@ -51,7 +53,15 @@ def _filesystem() -> S3FileSystem:
         skip_instance_cache=True,
     )
     filesystem.retries = 1
+    if filesystem.loop.get_exception_handler() is None:
+        filesystem.loop.set_exception_handler(_report_stray_error)
     return filesystem
+
+
+def _report_stray_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """When a connection breaks, aiohttp fails the request and also leaves a failed task behind."""
+    if not isinstance(context.get("exception"), ConnectionError):
+        loop.default_exception_handler(context)
 
 
 class S3(Service):
@@ -130,7 +140,7 @@ class S3(Service):
         return await together(self._read_range(name, *it) for it in ranges)
 
     async def put(self, name: str, content: bytes) -> None:
-        await self._call("put_object", Key=self._prefix + name, Body=content)
+        await self._call("put_object", Key=self._prefix + name, Body=io.BytesIO(content))
 
     async def write(self, name: str, pieces: Sequence[tuple[int, bytes]]) -> None:
         """The object is replaced, unless it has changed since it was read."""
@@ -140,7 +150,8 @@ class S3(Service):
             content += bytes(max(offset - len(content), 0))
             content[offset : offset + len(data)] = data
         if content != old:
-            await self._call("put_object", Key=self._prefix + name, Body=content, IfMatch=tag)
+            body = io.BytesIO(content)
+            await self._call("put_object", Key=self._prefix + name, Body=body, IfMatch=tag)
 
     async def delete(self, name: str) -> None:
         with contextlib.suppress(FileNotFoundError):
