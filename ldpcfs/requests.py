@@ -11,15 +11,16 @@ MAX_REQUEST_BYTES = 1 << 20
 
 _Types = tuple[type, ...]
 _DISK: dict[str, _Types] = {"disk": (str,)}
+_SCHEDULER: dict[str, _Types] = {"scheduler": (str, NoneType)}
 _READING: dict[str, dict[str, _Types]] = {
     "status": {},
     "code": {},
-    "scrub": {},
+    "scrub": _SCHEDULER,
     "salvage": {"destination": (str,)},
     "exit": {},  # Answered only by a mount, once it has ended.
 }
 _CHANGING: dict[str, dict[str, _Types]] = {
-    "repair": {"missing_only": (bool,), "replace": (dict,)},
+    "repair": {"missing_only": (bool,), "replace": (dict,)} | _SCHEDULER,
     "conversion": {
         "codec": (str,),
         "parity": (int, NoneType),
@@ -51,7 +52,8 @@ def parse_request(line: bytes) -> Request:
     try:
         request = Request(**json.loads(line))
         expected = (_READING | _CHANGING)[request.job]
-        given = request.arguments
+        given: dict[str, Any] = dict.fromkeys(expected.keys() & _SCHEDULER.keys())
+        given = given | request.arguments
         if given.keys() == expected.keys() and all(
             type(given[name]) in types for name, types in expected.items()
         ):

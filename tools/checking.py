@@ -14,6 +14,10 @@ from .progress import perform_with_progress
 from .prometheus import metrics
 from .report import EXIT_CODES, finish
 
+_scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Hand the stripes to the workers of this Dask cluster."
+)
+
 
 @click.command()
 @pool_argument
@@ -33,9 +37,10 @@ def status(pool: tuple[str, ...], as_json: bool, prometheus: bool) -> None:
 @click.command()
 @pool_argument
 @json_option
-def scrub(pool: tuple[str, ...], as_json: bool) -> None:
+@_scheduler_option
+def scrub(pool: tuple[str, ...], as_json: bool, scheduler: str | None) -> None:
     """Verify every block on every disk, changing nothing."""
-    finish(perform_with_progress(pool, Request("scrub")), pool, as_json)
+    finish(perform_with_progress(pool, Request("scrub", {"scheduler": scheduler})), pool, as_json)
 
 
 def _parse_replacements(
@@ -48,7 +53,8 @@ def _parse_replacements(
         likely = [at for at in marks if text[at + 1 :].startswith("/") or is_url(text[at + 1 :])]
         marks = likely or marks
         if len(marks) != 1 or marks[0] in (0, len(text) - 1):
-            raise click.BadParameter(f"'{printable(text)}' is not OLD=NEW")
+            shown = "it" if "://" in text else f"'{printable(text)}'"  # A URL may hold a secret.
+            raise click.BadParameter(f"{shown} is not OLD=NEW")
         old = normalise(text[: marks[0]])
         if old in replacements:
             raise click.BadParameter(f"{printable(old)} is named twice")
@@ -69,15 +75,20 @@ def _parse_replacements(
     callback=_parse_replacements,
     help="Rebuild the disk that was at OLD in the place NEW.",
 )
+@_scheduler_option
 def repair(
-    pool: tuple[str, ...], as_json: bool, missing_only: bool, replace: dict[str, str]
+    pool: tuple[str, ...],
+    as_json: bool,
+    missing_only: bool,
+    replace: dict[str, str],
+    scheduler: str | None,
 ) -> None:
     """Recreate missing disks, then find and rewrite all that is bad.
 
     POOL may be mounted and in use. A repair that is interrupted resumes when run again.
     """
-    request = Request("repair", {"missing_only": missing_only, "replace": replace})
-    finish(perform_with_progress(pool, request), pool, as_json)
+    arguments = {"missing_only": missing_only, "replace": replace, "scheduler": scheduler}
+    finish(perform_with_progress(pool, Request("repair", arguments)), pool, as_json)
 
 
 @click.command()

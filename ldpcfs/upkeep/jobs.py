@@ -1,8 +1,10 @@
 """Running a request on an open pool, whether that is in the command's process or in a mount's."""
 
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any
 
 from ..codecs.catalog import ShapeError, build_code
+from ..disks.locations import missing_extra
 from ..disks.meter import metered
 from ..errors import PoolError, cause
 from ..pool import Pool
@@ -14,6 +16,9 @@ from .repair import repair
 from .salvage import salvage
 from .scrub import scrub
 from .watch import notice_departures
+
+if TYPE_CHECKING:
+    from .cluster import Cluster
 
 
 def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
@@ -35,10 +40,14 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
         case "code":
             return {"code": pool.store.catalog.current.code.to_bytes().hex()}
         case "scrub":
-            return scrub(pool, progress).report()
+            with _cluster(pool, arguments.get("scheduler")) as cluster:
+                return scrub(pool, progress, cluster.check if cluster else None).report()
         case "repair":
             replacements = list(arguments["replace"].items())
-            return repair(pool, progress, arguments["missing_only"], replacements).report()
+            with _cluster(pool, arguments.get("scheduler")) as cluster:
+                executor = cluster.mend if cluster else None
+                health = repair(pool, progress, arguments["missing_only"], replacements, executor)
+            return health.report()
         case "salvage":
             return salvage(pool, arguments["destination"], progress)
         case "disk add":
@@ -59,3 +68,13 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
                 raise PoolError(str(error)) from None
             reshape.convert(pool, code, progress)
     return Health(pool).assess().report()
+
+
+def _cluster(pool: Pool, scheduler: str | None) -> AbstractContextManager["Cluster | None"]:
+    if scheduler is None:
+        return nullcontext()
+    try:
+        from .cluster import Cluster
+    except ImportError as error:
+        raise missing_extra("dask", "--scheduler", error) from None
+    return Cluster(pool, scheduler)

@@ -1,7 +1,7 @@
 """Verifying every block on every disk. Nothing is changed."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, read_label
@@ -19,8 +19,11 @@ from .inventory import stripe_rows
 
 _WORKING_BYTES = 128 << 20
 
+Checker = Callable[[Iterable[Stripe]], Iterator[tuple[Stripe, Findings]]]
+"""Runs `check_stripe` for each stripe in some other place."""
 
-def scrub(pool: Pool, progress: Progress) -> Health:
+
+def scrub(pool: Pool, progress: Progress, checker: Checker | None = None) -> Health:
     store, health = pool.store, Health(pool)
     _check_metadata(health)
     total, done = sum(row[2] for row in stripe_rows(store)), 0
@@ -34,7 +37,10 @@ def scrub(pool: Pool, progress: Progress) -> Health:
     def check(stripe: Stripe) -> tuple[Stripe, Findings]:
         return stripe, check_stripe(stripe, store.reader.drives(stripe))
 
-    for stripe, findings in in_parallel(check, stripes(), stripes_at_once(pool)):
+    checked = (
+        checker(stripes()) if checker else in_parallel(check, stripes(), stripes_at_once(pool))
+    )
+    for stripe, findings in checked:
         done += stripe.length
         progress("Scrubbing", done, total)
         if not (findings.bad or stripe.incomplete or findings.lost.any()):
