@@ -10,6 +10,7 @@ import pytest
 
 import ldpcfs
 from harness.servers import Moto, Proxy, Sshd, isolated
+from ldpcfs.tools.create import create
 
 
 @pytest.fixture(scope="session")
@@ -49,7 +50,8 @@ class World:
 
     def create(self, kinds, *options):
         self.disks = [self.location(kind, f"disk{n}") for n, kind in enumerate(kinds.split())]
-        self.site.run("create", *self.disks, *options)
+        # The command itself, but in this process, which has already loaded the libraries.
+        create.main([*self.disks, *map(str, options)], standalone_mode=False)
 
     def store(self, mebibytes):
         data = random.Random(2).randbytes(mebibytes << 20)
