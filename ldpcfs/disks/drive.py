@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 
 from ..format.records import BLOCK_BYTES
-from ..support.workers import Workers
+from ..support.workers import Workers, in_parallel
 from . import meter
 from .base import Buffer, Disk, Space
 
@@ -115,8 +115,7 @@ class Drive:
 
     def delete(self, names: Iterable[str]) -> None:
         """Not durable: a file that comes back after a crash is only a leftover."""
-        for name in names:
-            self.disk.delete(name)
+        for _ in in_parallel(self.disk.delete, names, 16 if self.disk.remote else 1):
             self._account()
 
     def _sync_content(self, name: str) -> None:

@@ -50,7 +50,8 @@ def discover(paths: Sequence[str], make_drive: DriveMaker) -> Members:
     search.visit(given, patient=True)
     for location in given:
         if location not in search.labels:
-            search.visit(disks_in(location), patient=not search.labels)
+            inside = _named_by_create(location) if is_url(location) else disks_in(location)
+            search.visit(inside, patient=not search.labels)
     pool = _choose_pool(search, given)
     named = dict(search.labels)
 
@@ -105,6 +106,11 @@ def _peek(drive: Drive) -> Label | None:
         return label_on(drive)
     finally:
         drive.close()
+
+
+def _named_by_create(url: str) -> list[str]:
+    """The first disks that `create URL --disks N` makes. Any one leads to the others."""
+    return [f"{url}/disk{number}" for number in range(8)]
 
 
 def disks_in(directory: str) -> list[str]:

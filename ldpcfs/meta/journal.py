@@ -17,6 +17,8 @@ from ..format.records import Kind, seal
 from ..members.member import Member, Members, ask, write_to
 
 _PADDING_BYTES = 256 << 10
+_OBJECT_BYTES = 128 << 10
+"""What a frame counts for where it is a file of its own, which costs a request to read back."""
 
 
 @dataclass
@@ -118,7 +120,8 @@ class Journal:
             for member in targets:
                 member.current = False  # They are ahead of the head; catching up sets them back.
             raise self._no_majority()
-        self.bytes += len(blocks)
+        appended = all(member.drive.disk.appends for member in targets)
+        self.bytes += len(blocks) if appended else max(len(blocks), _OBJECT_BYTES)
 
     def _no_majority(self) -> OSError:
         if any(member.full for member in self._members):

@@ -90,7 +90,7 @@ class Image:
             if (needed & self.erased).any():
                 # For all of `wanted`: a plan may use as scratch the erased cells that it is not
                 # asked for, even if an earlier one decoded them.
-                plan = (planning or self.layout.planner.plan)(self.erased, wanted, self.padding)
+                plan = self._plan(wanted, planning or self.layout.planner.plan)
                 needed = plan.reads
             if surprises > 1:
                 # The damage is scattered: finding it a few cells at a time would take many rounds.
@@ -101,6 +101,16 @@ class Image:
                 plan.run(self.cells)
                 self._verify(np.unique(plan.targets[plan.targets < len(self.known)]).astype(int))
                 return
+
+    def _plan(self, wanted: Mask, planning: Planning) -> "Plan":
+        """From local disks alone, if they are enough."""
+        far = self.stored(c for c, drive in enumerate(self.drives) if drive and drive.disk.remote)
+        far &= ~(self.known | self.erased | self.padding | wanted)
+        if far.any():
+            plan = self.layout.planner.plan(self.erased | far, wanted, self.padding)
+            if not plan.lost.any():
+                return plan
+        return planning(self.erased, wanted, self.padding)
 
     def _load(self, cells: Mask, reopen: bool = False) -> bool:
         """Read these cells. Returns False if any turned out to be erased."""
