@@ -48,6 +48,7 @@ class Site:
         self.mnt.mkdir()
         self.environment = os.environ | {"XDG_STATE_HOME": str(root / "state")}
         self.daemon = None
+        self.shows_log = True
         self._daemons, self._children = [], []
 
     def __enter__(self):
@@ -67,7 +68,8 @@ class Site:
                     as_root("umount", "-l", mount.point)
         log = self.log()
         shutil.rmtree(self.root, ignore_errors=True)
-        print(log)
+        if kind or self.shows_log:
+            print(log)
         assert kind or "Traceback" not in log
 
     def log(self):

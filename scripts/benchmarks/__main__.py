@@ -1,0 +1,50 @@
+"""The benchmarks. Run them through scripts/bench, on a quiet machine."""
+
+import os
+import platform
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+import click
+
+PARTS = ["codec", "mounts", "upkeep", "response", "growth", "scale", "latency"]
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(PARTS))
+@click.option(
+    "--rounds", default=3, show_default=True, help="Each figure is a median of this many."
+)
+@click.option(
+    "--on",
+    "places",
+    multiple=True,
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="Directories for the disks. By default the temporary directory, then /dev/shm.",
+)
+def bench(parts, rounds, places):
+    """Measure ldpcfs beside its peers, alternating. With no PARTS, run them all.
+
+    \b
+    codec     encoding and rebuilding in memory, beside ISA-L
+    mounts    the file workload, beside zfs-fuse, btrfs and GlusterFS
+    upkeep    degraded reads, rebuild, scrub and repair, beside cp and cat
+    response  latency of small calls under a writer that syncs; start-up times
+    growth    time and memory for 1 GiB and for 10 GiB
+    scale     a million files, a million extents, a sparse terabyte
+    latency   remote disks, with and without 20 ms added
+    """
+    from ldpcfs.support.mounts import mount_holding
+
+    model = next(it for it in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in it)
+    print(f"{os.cpu_count()} cores,{model.partition(':')[2]}, Linux {platform.release()}")
+    for part in parts or PARTS:
+        module = import_module(f"benchmarks.{part}")
+        chosen = places or (Path(tempfile.gettempdir()), Path("/dev/shm"))
+        for place in chosen if part in ("mounts", "upkeep", "response") else chosen[:1]:
+            print(f"\n## {part}, on {mount_holding(str(place)).kind}\n", flush=True)
+            module.measure(place, rounds)
+
+
+bench(prog_name="scripts/bench")

@@ -1,0 +1,69 @@
+"""Degraded reads, rebuild, scrub and repair of 1 GiB. Commands are timed whole, from the shell."""
+
+import os
+import shutil
+import subprocess
+
+from benchmarks.common import Table, new_site, seconds, seconds_to_read, settle, write_file
+
+MEBIBYTES = 1024
+
+
+def shell(site, script):
+    return seconds(subprocess.run, script, shell=True, check=True, cwd=site.root)
+
+
+def one_round(site, parity):
+    def command(*arguments):
+        os.sync()
+        return seconds(site.run, *arguments)
+
+    def upkeep():
+        times = {"scrub": command("scrub", site.pool)}
+        site.delete_disks(3)
+        times["rebuild"] = command("ldpcfs-repair", site.pool, "--missing-only")
+        return times
+
+    settle()
+    write_file(site.mnt / "file", MEBIBYTES)
+    healthy = seconds_to_read(site.mnt / "file", MEBIBYTES)
+    mounted = upkeep()
+    site.unmount()
+    unmounted = upkeep()
+    cat = shell(site, "cat pool/*/chunks/*/* >/dev/null")
+    copy = shell(site, "mkdir copy; cp -r pool/disk[0-24-7] copy; sync")
+    shutil.rmtree(site.root / "copy")
+    figures = {
+        "Scrub, mounted, s": mounted["scrub"],
+        "Scrub, unmounted, s": unmounted["scrub"],
+        "`cat` of the chunks, s": cat,
+        "Scrub rate / `cat` rate, mounted": cat / mounted["scrub"],
+        "Scrub rate / `cat` rate, unmounted": cat / unmounted["scrub"],
+        "Rebuild one disk, mounted, s": mounted["rebuild"],
+        "Rebuild one disk, unmounted, s": unmounted["rebuild"],
+        "`cp -r` of the other seven and `sync`, s": copy,
+    }
+    if parity == 3:  # Two parity disks cannot stand this much.
+        site.run("damage", site.pool, "--sectors", 0.2, "--yes")
+        repair = figures["Repair with 20% of sectors bad, s"] = command("ldpcfs-repair", site.pool)
+        figures["That / (scrub + rebuild)"] = repair / sum(unmounted.values())
+    site.delete_disks(*(1, 4, 6)[:parity])
+    site.mount()
+    settle()
+    degraded = seconds_to_read(site.mnt / "file", MEBIBYTES)
+    site.unmount()
+    return figures | {
+        "Read, healthy, MiB/s": MEBIBYTES / healthy,
+        "Read, all parity spent, MiB/s": MEBIBYTES / degraded,
+        "Degraded rate / healthy rate": healthy / degraded,
+    }
+
+
+def measure(place, rounds):
+    table = Table()
+    for codec, parity in [("ldpc2d", 3), ("ldpc2d", 2), ("raid6", 2)] * rounds:
+        with new_site(place) as site:
+            site.create(codec, 8, "--parity", parity).mount()
+            for row, value in one_round(site, parity).items():
+                table.add(row, f"{codec} {8 - parity}+{parity}", value)
+    table.show()
