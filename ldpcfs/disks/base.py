@@ -2,9 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 Buffer = bytes | memoryview
+
+
+def pieces_of(memory: "NDArray[Any]", runs: "NDArray[Any]") -> list[tuple[int, memoryview]]:
+    view = memory.data
+    return [(offset, view[position : position + size]) for offset, position, size in runs.tolist()]
 
 
 class Space(NamedTuple):
@@ -58,6 +66,14 @@ class Disk(ABC):
     def write(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
         """Write at offsets within, or past the end of, a file that exists."""
 
+    def write_soon(self, name: str, offset: int, data: Buffer) -> None:
+        """Write, and start on the work of the `sync` that will follow."""
+        self.write(name, [(offset, data)])
+
+    def write_durably(self, name: str, offset: int, data: Buffer) -> None:
+        self.write(name, [(offset, data)])
+        self.sync(name)
+
     @abstractmethod
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         """Fill each buffer from its offset. The counts fall short only at the end of the file."""
@@ -65,6 +81,13 @@ class Disk(ABC):
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
         """Fill the whole buffer if that needs no waiting. Never raises."""
         return False
+
+    def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
+        """`read_cached` for rows of a file offset, a position in `memory`, and a length."""
+        return all(self.read_cached(name, *piece) for piece in pieces_of(memory, runs))
+
+    def forget(self, name: str) -> None:  # noqa: B027 (most disks keep nothing)
+        """Have the next read look the file up again, and so notice if it is gone."""
 
     @abstractmethod
     def sync(self, name: str) -> None:

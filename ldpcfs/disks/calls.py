@@ -3,12 +3,14 @@
 import errno
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Hashable
 from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
 
 from ..errors import os_error
 from .drive import Drive, heartbeat
+from .relay import Starter, Waiting
 
 Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
@@ -21,7 +23,9 @@ PATIENCE = 24
 class Calls(Generic[Key, Result]):
     """Start calls, then `wait`. Each key ends up in `results` or in `failures`."""
 
-    def __init__(self) -> None:
+    def __init__(self, relay: Starter | None = None) -> None:
+        self._relay = relay
+        self._waiting: Waiting = deque()
         self.results: dict[Key, Result] = {}
         self.failures: dict[Key, OSError] = {}
         self._running: dict[Key, tuple[Drive, list[float]]] = {}
@@ -38,19 +42,29 @@ class Calls(Generic[Key, Result]):
 
         def work() -> None:
             heartbeat.time = progress
+            drive.under_way.add(id(progress))
             try:
                 self._finished.put((key, function(*args), None))
             except Exception as error:
                 self._finished.put((key, None, error))
+            finally:
+                drive.under_way.remove(id(progress))
 
         self._running[key] = drive, progress
-        drive.workers.submit(work)
+        if self._relay:
+            self._waiting.append((drive, work))
+        else:
+            drive.workers.submit(work)
 
     def wait(self, needed: int = 0) -> dict[Key, Result]:
         """Once `needed` calls have succeeded, the rest get one deadline for each step they take.
 
         So when all disks are slow together, as when they spin up, none is given up for it.
         """
+        if self._relay and self._waiting:
+            self._relay(self._waiting)
+        while not self._finished.empty():
+            self._collect(*self._finished.get())
         enough_at = None
         while self._running:
             now = time.monotonic()

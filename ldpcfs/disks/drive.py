@@ -6,11 +6,15 @@ import posixpath
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 from ..format.records import BLOCK_BYTES
 from ..support.workers import Workers, in_parallel
 from . import meter
 from .base import Buffer, Disk, Space
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 DEADLINE_SECONDS = 5.0
 _WINDOW_BYTES = 1 << 20
@@ -32,6 +36,7 @@ class Drive:
     def __init__(self, disk: Disk, deadline: float = DEADLINE_SECONDS) -> None:
         self.disk, self.deadline = disk, deadline
         self.workers = Workers("disk", 32)
+        self.under_way: set[int] = set()
         self.space = Space(0, 0, "")
         self.stalled = False
         self.errors = 0
@@ -40,6 +45,11 @@ class Drive:
     @property
     def location(self) -> str:
         return self.disk.location
+
+    @property
+    def is_idle(self) -> bool:
+        """No call is running, not even one that was given up."""
+        return not self.under_way and not self.workers.unfinished
 
     def close(self) -> None:
         self._durable_directories = {""}
@@ -62,6 +72,12 @@ class Drive:
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
         if self.disk.read_cached(name, offset, into):
             meter.current.get().read += len(into)
+            return True
+        return False
+
+    def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
+        if self.disk.gather_cached(name, memory, runs):
+            meter.current.get().read += int(runs[:, 2].sum())
             return True
         return False
 
@@ -92,11 +108,17 @@ class Drive:
         self._sync_content(name)
         self._sync_entry(name)
 
-    def extend(self, name: str, offset: int, data: Buffer) -> None:
-        """Write into a file that `store` made, durably."""
-        self.disk.write(name, [(offset, data)])
+    def begin_extending(self, name: str, offset: int, data: Buffer) -> None:
+        self.disk.write_soon(name, offset, data)
         self._account(written=len(data))
-        self._sync_content(name)
+
+    def extend(self, name: str, offset: int, data: Buffer | None) -> None:
+        """Write into a file that `store` made, durably. With no `data`, finish what was begun."""
+        if data is None:
+            self._sync_content(name)
+        else:
+            self.disk.write_durably(name, offset, data)
+            self._account(written=len(data))
 
     def patch(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
         """Write into a file that may be absent, durably, and leave the rest of it untouched."""

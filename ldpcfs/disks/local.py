@@ -6,28 +6,37 @@ import fcntl
 import os
 import posixpath
 import resource
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 from ..errors import os_error
 from ..format.names import META
 from ..support.mounts import mount_holding
 from .base import Buffer, Disk, Space
+from .linux import open_if_cached, start_writeback
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 # A link or a pipe put in the place of a backing file must neither redirect nor block us.
 _SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
 _MAX_PARTS = os.sysconf("SC_IOV_MAX")
+_LOCAL_KINDS = ("ext4", "xfs", "btrfs", "f2fs", "tmpfs", "ramfs")
+"""Opening a file on these waits for nothing once its name is cached."""
+_MANY_RUNS = 32
 _opened: "weakref.WeakSet[LocalDisk]" = weakref.WeakSet()
 
 
 class _Descriptor:
     """Closes when the last thread that uses it lets go, so its number is never reused under one."""
 
-    __slots__ = ("number",)
+    __slots__ = ("number", "writable")
 
-    def __init__(self, number: int) -> None:
-        self.number = number
+    def __init__(self, number: int, writable: bool = False) -> None:
+        self.number, self.writable = number, writable
 
     def __del__(self, close: Callable[[int], None] = os.close) -> None:
         try:  # noqa: SIM105 (at interpreter exit contextlib may be gone)
@@ -44,12 +53,15 @@ class LocalDisk(Disk):
         self._root: _Descriptor | None = None
         self._recent: dict[str, _Descriptor] = {}
         self._recent_lock = threading.Lock()
+        self._opens_at_once, self._no_wait = False, os.RWF_NOWAIT
         self._descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
 
     def open(self) -> None:
         if self._root is None:
             self._root = _Descriptor(os.open(self.location, os.O_RDONLY | os.O_DIRECTORY))
-            self.instant = mount_holding(self.location).kind in ("tmpfs", "ramfs")
+            kind = mount_holding(self.location).kind
+            self.instant, self._opens_at_once = kind in ("tmpfs", "ramfs"), kind in _LOCAL_KINDS
+            self._no_wait = 0 if self.instant else os.RWF_NOWAIT
             _opened.add(self)
             with contextlib.suppress(OSError):
                 status = os.stat(META, dir_fd=self._root.number, follow_symlinks=False)
@@ -109,6 +121,16 @@ class LocalDisk(Disk):
         for offset, data in pieces:
             _write_all(file, [data], offset)
 
+    def write_soon(self, name: str, offset: int, data: Buffer) -> None:
+        file = self._reuse(name)
+        _write_all(file, [data], offset)
+        start_writeback(file.number, offset, len(data))
+
+    def write_durably(self, name: str, offset: int, data: Buffer) -> None:
+        file = self._reuse(name)
+        if os.pwritev(file.number, [data], offset, os.RWF_DSYNC) < len(data):
+            super().write_durably(name, offset, data)
+
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         file = self._open(name, os.O_RDONLY)
         counts = []
@@ -122,14 +144,23 @@ class LocalDisk(Disk):
         return counts
 
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
-        file = self._recent.get(name)
-        if file is None:
-            return False
+        file = self._recent.get(name) or self._open_if_cached(name)
         try:
-            flags = 0 if self.instant else os.RWF_NOWAIT
-            return os.preadv(file.number, [into], offset, flags) == len(into)
+            return bool(file and os.preadv(file.number, [into], offset, self._no_wait) == len(into))
         except OSError:
             return False
+
+    def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
+        if len(runs) < _MANY_RUNS or "numba" not in sys.modules:
+            return super().gather_cached(name, memory, runs)
+        from .gather import gather
+
+        file = self._recent.get(name) or self._open_if_cached(name)
+        return bool(file and gather(file.number, memory, runs, self._no_wait))
+
+    def forget(self, name: str) -> None:
+        with self._recent_lock:
+            self._recent.pop(name, None)
 
     def sync(self, name: str) -> None:
         file = self._recent.get(name) or self._open(name, os.O_RDONLY)
@@ -141,8 +172,7 @@ class LocalDisk(Disk):
 
     def delete(self, name: str) -> None:
         root = self._top()
-        with self._recent_lock:
-            self._recent.pop(name, None)
+        self.forget(name)
         with contextlib.suppress(FileNotFoundError):
             os.unlink(name, dir_fd=root.number)
 
@@ -191,10 +221,6 @@ class LocalDisk(Disk):
             with contextlib.suppress(PermissionError):
                 os.fchown(file.number, *self.user)
 
-    def _recent_limit(self) -> int:
-        """All open disks together keep at most half of the descriptors that we may have."""
-        return min(self._descriptors // 2 // max(len(_opened), 1), 2048)
-
     def _top(self) -> _Descriptor:
         if (root := self._root) is None:
             raise os_error(errno.ENODEV, "the disk is closed")
@@ -206,15 +232,37 @@ class LocalDisk(Disk):
             os.open(name, os.O_RDONLY | os.O_DIRECTORY | _SAFELY, dir_fd=root.number)
         )
 
+    def _reuse(self, name: str) -> _Descriptor:
+        file = self._recent.get(name)
+        if file and file.writable and os.fstat(file.number).st_nlink:
+            return file
+        return self._open(name, os.O_RDWR)
+
     def _open(self, name: str, flags: int) -> _Descriptor:
         """Always by name: a descriptor that was kept would not show that its file is gone."""
         root, recent = self._top(), self._recent
-        file = _Descriptor(os.open(name, flags | _SAFELY, 0o600, dir_fd=root.number))
+        number = os.open(name, flags | _SAFELY, 0o600, dir_fd=root.number)
+        file = _Descriptor(number, bool(flags & os.O_RDWR))
+        self._keep(recent, name, file)
+        return file
+
+    def _open_if_cached(self, name: str) -> _Descriptor | None:
+        root, recent = self._root, self._recent
+        if not root or not self._opens_at_once:
+            return None
+        if (number := open_if_cached(root.number, name, os.O_RDONLY | _SAFELY)) is None:
+            return None
+        file = _Descriptor(number)
+        self._keep(recent, name, file)
+        return file
+
+    def _keep(self, recent: dict[str, _Descriptor], name: str, file: _Descriptor) -> None:
+        # All open disks together keep at most half of the descriptors that we may have.
+        limit = min(self._descriptors // 2 // max(len(_opened), 1), 2048)
         with self._recent_lock:
             recent[name] = file
-            while len(recent) > self._recent_limit():
+            while len(recent) > limit:
                 del recent[next(iter(recent))]
-        return file
 
 
 def _write_all(file: _Descriptor, parts: Sequence[Buffer], offset: int) -> int:

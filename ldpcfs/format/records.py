@@ -109,6 +109,8 @@ class Collector:
 
 def differing_blocks(expected: bytes, found: bytes) -> list[tuple[int, bytes]]:
     """The writes that turn `found` into `expected` without touching a block that is right."""
+    if expected == found:
+        return []
     return [
         (offset, block)
         for offset in range(0, len(expected), BLOCK_BYTES)

@@ -12,6 +12,7 @@ from . import limits
 from .inodes import Inode, Inodes
 from .tree import SYMLINK_ATTRIBUTE
 
+CAPABILITY = b"security.capability"
 # `system.` holds access control lists. Storing one that is not enforced would mislead.
 _NAMESPACES = (b"user.", b"trusted.", b"security.")
 
@@ -22,6 +23,9 @@ class Attributes:
     def __init__(self, store: Store, inodes: Inodes) -> None:
         self._store, self._database, self._inodes = store, store.database, inodes
         self._lock = store.lock
+        sql = "SELECT 1 FROM attributes WHERE name = ? LIMIT 1"
+        self.any_capability = bool(self._database.query(sql, CAPABILITY))
+        """The kernel asks for that attribute before every write, and most pools have none."""
 
     def chmod(self, number: int, mode: int) -> None:
         with self._lock:
@@ -33,6 +37,18 @@ class Attributes:
             inode = self._changed(number)
             inode.uid = inode.uid if uid is None else uid
             inode.gid = inode.gid if gid is None else gid
+
+    def drop_privileges(self, number: int, setid_too: bool) -> bool:
+        """What a write does to capabilities and set-ID bits. Returns whether there were any."""
+        with self._lock:
+            inode = self._inodes.get(number)
+            bits = stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0)
+            setid = setid_too and bool(inode.mode & bits)
+            if setid:
+                self._changed(number).mode &= ~bits
+            if capable := self._value(number, CAPABILITY) is not None:
+                self.remove(number, CAPABILITY)
+            return setid or capable
 
     def set_times(self, number: int, atime: int | None, mtime: int | None) -> None:
         """A time out of range is clamped, as on other Linux filesystems."""
@@ -72,6 +88,7 @@ class Attributes:
                 raise os_error(errno.ENOSPC)
             self._changed(number).attribute_bytes = total
             self._database.put(ATTRIBUTES, (number, name, value))
+            self.any_capability |= name == CAPABILITY
 
     def remove(self, number: int, name: bytes) -> None:
         with self._lock:

@@ -68,8 +68,13 @@ class Files:
                 if not data:
                     return 0
                 if store.log.has_room(len(data)):
-                    inode.allocated += store.write(number, offset, data, not inode.allocated)
-                    inode.size = max(inode.size, offset + len(data))
+                    end, size, holes = offset + len(data), inode.size, None
+                    if offset >= size or not inode.allocated:
+                        holes = len(data)
+                    elif end <= size == inode.allocated:
+                        holes = 0
+                    inode.allocated += store.write(number, offset, data, holes)
+                    inode.size = end if end > size else size
                     self._modified(inode)
                     return len(data)
             self._reclaimer.make_room(len(data))
@@ -123,8 +128,8 @@ class Files:
 
     def accessed(self, inode: Inode) -> None:
         """As with `relatime`: once after each change, and otherwise once a day."""
-        now = time_ns()
-        due = inode.atime <= max(inode.mtime, inode.ctime) or inode.atime < now - _DAY_NS
+        now, atime = time_ns(), inode.atime
+        due = atime <= inode.mtime or atime <= inode.ctime or atime < now - _DAY_NS
         if due and self.keeps_atime and not self._store.read_only and self._store.may_grow:
             inode.atime = now
             self._inodes.dirty[inode.number] = inode

@@ -38,6 +38,8 @@ _row = attrgetter(*Inode.__dataclass_fields__)
 
 
 class Inodes:
+    """No change to the inodes table is ever left waiting: it is either in `dirty`, or applied."""
+
     def __init__(self, store: Store) -> None:
         self._store, self._database = store, store.database
         self._cache: Cache[int, Inode] = Cache(_CACHED)
@@ -53,7 +55,7 @@ class Inodes:
         if inode is None:
             inode = self.dirty.get(number)
             if inode is None:
-                rows = self._database.query("SELECT * FROM inodes WHERE inode = ?", number)
+                rows = self._database.peek("SELECT * FROM inodes WHERE inode = ?", (number,))
                 if not rows:
                     raise os_error(errno.ENOENT)
                 inode = Inode(*rows[0])
@@ -71,9 +73,11 @@ class Inodes:
         return inode
 
     def free_if_unused(self, inode: Inode) -> None:
+        if not inode.links and inode.number not in self.open_counts:
+            self._database.defer(self._free, inode)
+
+    def _free(self, inode: Inode) -> None:
         number = inode.number
-        if inode.links or number in self.open_counts:
-            return
         if inode.allocated:
             self._store.extents.punch(number, 0)
         if inode.attribute_bytes:
@@ -94,7 +98,7 @@ class Inodes:
 
     def flush(self) -> None:
         if self.dirty:
-            self._database.put_many(INODES, list(map(_row, self.dirty.values())))
+            self._database.put_now(INODES, list(map(_row, self.dirty.values())))
             self.dirty.clear()
         if self._saved_next != self._next:
             self._database.set("next_inode", self._next)

@@ -13,44 +13,45 @@ from .inodes import ROOT, Inode, Inodes
 
 NO_REPLACE, EXCHANGE = 1, 2
 SYMLINK_ATTRIBUTE = b""
+_SLASH = ord("/")
 _CACHED = 32768
 
 
 class Tree:
-    """Every method takes the store's lock, and checks all it can before it changes anything."""
+    """Each method checks all that it can before it changes anything."""
 
     def __init__(self, store: Store, inodes: Inodes) -> None:
         self._store, self._database, self._inodes = store, store.database, inodes
         self._lock = store.lock
-        self._entries: Cache[tuple[int, bytes], int] = Cache(_CACHED)
-        self._directories: Cache[bytes, int] = Cache(_CACHED // 8)
+        self._entries: Cache[tuple[int, bytes], int] = Cache(_CACHED, self._database.apply)
+        """It has every entry whose change is still waiting in the database. 0 is for no entry."""
+        self._directories: dict[bytes, int] = {}
 
     def find(self, parent: int, name: bytes) -> int:
-        """The inode of an entry, or 0."""
-        with self._lock:
-            number = self._entries.get((parent, name))
-            if number is None:
-                if len(name) > limits.NAME_BYTES:
-                    raise os_error(errno.ENAMETOOLONG)
-                sql = "SELECT inode FROM entries WHERE parent = ? AND name = ?"
-                rows = self._database.query(sql, parent, name)
-                number = rows[0][0] if rows else 0
-                self._entries.put((parent, name), number)
-            return number
+        """The inode of an entry, or 0. The caller holds the lock."""
+        number = self._entries.get((parent, name))
+        if number is None:
+            if len(name) > limits.NAME_BYTES:
+                raise os_error(errno.ENAMETOOLONG)
+            sql = "SELECT inode FROM entries WHERE parent = ? AND name = ?"
+            rows = self._database.peek(sql, (parent, name))
+            number = rows[0][0] if rows else 0
+            self._entries.put((parent, name), number)
+        return number
 
     def split(self, path: bytes) -> tuple[int, bytes]:
         """The directory and the last name of a normalised absolute path. Follows no links."""
         head, _, name = path.rpartition(b"/")
-        if not head:
-            return ROOT, name
-        with self._lock:
-            parent = self._directories.get(head)
-            if parent is None:
+        parent = self._directories.get(head)
+        if parent is None:
+            with self._lock:
                 parent = ROOT
-                for step in head[1:].split(b"/"):
+                for step in head.split(b"/")[1:]:
                     parent = self._directory(self._existing(parent, step)).number
-                self._directories.put(head, parent)
-            return parent, name
+                if len(self._directories) > _CACHED // 8:
+                    self._directories.clear()
+                self._directories[head] = parent
+        return parent, name
 
     def resolve(self, path: bytes) -> int:
         with self._lock:
@@ -204,7 +205,7 @@ class Tree:
 
 
 def is_valid_name(name: bytes) -> bool:
-    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+    return name not in (b"", b".", b"..") and _SLASH not in name and 0 not in name
 
 
 def _check_name(name: bytes) -> None:

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from ..disks.calls import Calls
 from ..disks.drive import Drive
+from ..disks.relay import Starter
 from ..errors import cause
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, Label, Owner, Whereabouts, pool_seed, read_label
@@ -126,10 +127,13 @@ class Members:
 
 
 def ask(
-    members: Iterable[Member], function: Callable[[Member], Result], needed: int = 0
+    members: Iterable[Member],
+    function: Callable[[Member], Result],
+    needed: int = 0,
+    relay: Starter | None = None,
 ) -> Calls[Member, Result]:
     """Call `function` for all members at once, and wait."""
-    calls: Calls[Member, Result] = Calls()
+    calls: Calls[Member, Result] = Calls(relay)
     for member in members:
         calls.start(member, member.drive, function, member)
     calls.wait(needed)
@@ -137,10 +141,13 @@ def ask(
 
 
 def write_to(
-    members: Iterable[Member], function: Callable[[Member], Result], needed: int = 0
+    members: Iterable[Member],
+    function: Callable[[Member], Result],
+    needed: int = 0,
+    relay: Starter | None = None,
 ) -> dict[Member, Result]:
     """As `ask`; a member that fails has missed a write."""
-    calls = ask(members, function, needed)
+    calls = ask(members, function, needed, relay)
     for member, error in calls.failures.items():
         member.fail(error)
     return calls.results

@@ -2,11 +2,14 @@
 
 It lives in a temporary SQLite file that has no name, so it goes away with the process. The caller
 serialises all use.
+
+Changes reach SQLite in batches, at the latest before the next query. A batch is much cheaper
+for each row than a statement from within a FUSE callback.
 """
 
 import errno
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ..errors import os_error
@@ -15,6 +18,7 @@ from ..format.tables import SETTINGS, TABLES, Row, Table, decode_batches, encode
 Runs = list[tuple[bool, list[Row]]]
 Changes = dict[Table, Runs]
 
+_BATCH = 512
 _CACHE_KIB = 96 << 10
 _INDEXES = (
     "CREATE INDEX extents_by_stripe ON extents (stripe, position, length)",
@@ -29,6 +33,10 @@ class Database:
         self._connection = sqlite3.connect("", isolation_level=None, check_same_thread=False)
         self._cursor = self._connection.cursor()
         self._changes: Changes = {}
+        self._unapplied: list[tuple[Table, bool, Row]] = []
+        self._recorded = 0
+        """How many of those are in `_changes` already."""
+        self._deferred: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
         self.changed_rows = 0
         self.broken: str | None = None
         """Why the copy can no longer be trusted. Nothing is committed from it after that."""
@@ -51,21 +59,53 @@ class Database:
 
     def query(self, sql: str, *arguments: Any) -> list[Any]:
         """Read, or change tables that are derived and not stored."""
+        if self._unapplied or self._deferred:
+            self.apply()
+        return self.peek(sql, arguments)
+
+    def peek(self, sql: str, arguments: Row) -> list[Any]:
+        """As `query`, for a caller who knows that no change to these rows is waiting."""
         try:
             return self._cursor.execute(sql, arguments).fetchall()
         except sqlite3.Error as error:
             raise self._break(error) from error
 
     def put(self, table: Table, row: Row) -> None:
-        self._change(table, False, row)
+        self._unapplied.append((table, False, row))
+        self.changed_rows += 1
+        if len(self._unapplied) > _BATCH:
+            self.apply()
 
     def delete(self, table: Table, key: Row) -> None:
-        self._change(table, True, key)
+        self._unapplied.append((table, True, key))
+        self.changed_rows += 1
 
-    def put_many(self, table: Table, rows: list[Row]) -> None:
+    def put_now(self, table: Table, rows: list[Row]) -> None:
+        """For a table that has no change waiting."""
         self._run_many(self._statements[table][False], rows)
         self._changes.setdefault(table, []).append((False, rows))
         self.changed_rows += len(rows)
+
+    def defer(self, change: Callable[..., object], *arguments: Any) -> None:
+        """Make a change later, but before any query or commit could tell."""
+        self._deferred.append((change, arguments))
+        self.changed_rows += 1
+        if len(self._deferred) > _BATCH:
+            self.apply()
+
+    def apply(self) -> None:
+        deferred, self._deferred = self._deferred, []
+        try:
+            for change, arguments in deferred:
+                change(*arguments)
+        except Exception as error:
+            raise self._break(error) from error
+        self._record()
+        batches = _add_runs({}, self._unapplied)
+        self._unapplied, self._recorded = [], 0
+        for table, runs in batches.items():
+            for deletes, rows in runs:
+                self._run_many(self._statements[table][deletes], rows)
 
     def setting(self, name: str) -> int:
         rows = self.query("SELECT value FROM settings WHERE name = ?", name.encode())
@@ -75,9 +115,12 @@ class Database:
         self.put(SETTINGS, (name.encode(), value))
 
     def take_changes(self, only: Sequence[Table] = TABLES) -> Changes:
+        if self._deferred:
+            self.apply()
+        self._record()
         if self.broken:
             raise os_error(errno.EIO, self.broken)
-        taken = {table: self._changes.pop(table) for table in only if table in self._changes}
+        taken = {table: self._changes.pop(table) for table in list(self._changes) if table in only}
         if not self._changes:
             self.changed_rows = 0
         return taken
@@ -92,19 +135,9 @@ class Database:
     def close(self) -> None:
         self._connection.close()
 
-    def _change(self, table: Table, deletes: bool, row: Row) -> None:
-        try:
-            self._cursor.execute(self._statements[table][deletes], row)
-        except (sqlite3.Error, OverflowError) as error:
-            raise self._break(error) from error
-        self.changed_rows += 1
-        runs = self._changes.get(table)
-        if runs is None:
-            self._changes[table] = [(deletes, [row])]
-        elif runs[-1][0] is deletes:
-            runs[-1][1].append(row)
-        else:
-            runs.append((deletes, [row]))
+    def _record(self) -> None:
+        _add_runs(self._changes, self._unapplied[self._recorded :])
+        self._recorded = len(self._unapplied)
 
     def _run_many(self, sql: str, rows: Iterable[Row]) -> None:
         try:
@@ -121,6 +154,18 @@ def encode_changes(changes: Changes) -> bytes:
     return b"".join(
         [encode_batch(table, *run) for table, runs in changes.items() for run in runs if run[1]]
     )
+
+
+def _add_runs(changes: Changes, rows: list[tuple[Table, bool, Row]]) -> Changes:
+    for table, deletes, row in rows:
+        runs = changes.get(table)
+        if runs is None:
+            changes[table] = [(deletes, [row])]
+        elif runs[-1][0] is deletes:
+            runs[-1][1].append(row)
+        else:
+            runs.append((deletes, [row]))
+    return changes
 
 
 def _marks(columns: Sequence[str]) -> str:

@@ -9,7 +9,9 @@ import secrets
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
+from ..disks.relay import Relay
 from ..errors import os_error
 from ..format import names
 from ..format.frames import Checkpoint, Frame, next_frame
@@ -17,6 +19,8 @@ from ..format.records import Kind, seal
 from ..members.member import Member, Members, ask, write_to
 
 _PADDING_BYTES = 256 << 10
+_ZEROS = memoryview(bytes(_PADDING_BYTES))
+_SMALL_FRAME_BYTES = 64 << 10
 _OBJECT_BYTES = 128 << 10
 """What a frame counts for where it is a file of its own, which costs a request to read back."""
 
@@ -33,6 +37,7 @@ class Segment:
 class Journal:
     def __init__(self, members: Members, head: Frame | None) -> None:
         self._members = members
+        self._relay = Relay()
         self.head = head
         """The last frame acknowledged, or recovered."""
         self.checkpoint = head.checkpoint if head else Checkpoint(1, 0, 0)
@@ -104,18 +109,29 @@ class Journal:
             raise self._no_majority()
         for member in members:
             member.current &= member in targets
-        segments = self.segments
+        segments, begun = self.segments, set()
+
+        def begin(member: Member) -> None:
+            """Syncing the disks in turn is much quicker if all their writes are under way."""
+            disk, segment = member.drive.disk, segments.get(member)
+            if segment and not disk.instant and not disk.remote:
+                with contextlib.suppress(OSError):
+                    member.drive.begin_extending(segment.name, segment.end, blocks)
+                    begun.add(member)
 
         def write(member: Member) -> Segment:
             segment = segments.get(member)
             if segment is None or not member.drive.disk.appends:
                 return self.start_segment(member, frame.sequence, blocks)
+            member.drive.extend(segment.name, segment.end, None if member in begun else blocks)
             end = segment.end + len(blocks)
-            size = _pad(member, segment, end) if end + _PADDING_BYTES // 2 > segment.size else 0
-            member.drive.extend(segment.name, segment.end, blocks)
+            size = _pad(member, segment, end) if end + _PADDING_BYTES // 4 > segment.size else 0
             return Segment(segment.name, end, max(end, size, segment.size))
 
-        self.segments = write_to(targets, write, members.majority)
+        relay = None
+        if len(blocks) <= _SMALL_FRAME_BYTES:
+            relay = partial(self._relay.run, (partial(begin, member) for member in targets))
+        self.segments = write_to(targets, write, members.majority, relay)
         if len(self.segments) < members.majority:
             for member in targets:
                 member.current = False  # They are ahead of the head; catching up sets them back.
@@ -137,6 +153,6 @@ def _pad(member: Member, segment: Segment, end: int) -> int:
     """
     with contextlib.suppress(OSError):
         start = max(end, segment.size)
-        member.drive.disk.write(segment.name, [(start, bytes(end + _PADDING_BYTES - start))])
+        member.drive.extend(segment.name, start, _ZEROS[: end + _PADDING_BYTES - start])
         return end + _PADDING_BYTES
     return segment.size

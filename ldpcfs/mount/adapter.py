@@ -10,16 +10,18 @@ from typing import Any
 
 from ..errors import os_error
 from ..fs import limits
+from ..fs.attributes import CAPABILITY
 from ..fs.inodes import ROOT
 from ..fs.tree import EXCHANGE
 from ..pool import Pool
-from .aliases import Aliases, Entry, Handle
 from .binding import Binding, Stat, context, memory, stat_packer
+from .coherence import Coherence, Entry, Handle
 from .hiding import PREFIX, Hiding
 from .listing import Listing
 
 _BLOCK = 4096
 _SECOND = 10**9
+_SET_ID = stat.S_ISUID | stat.S_ISGID
 _UNCHANGED_ID = 2**32 - 1
 _UTIME_NOW, _UTIME_OMIT = 2**30 - 1, 2**30 - 2
 _KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
@@ -37,8 +39,8 @@ class Adapter(Binding):
         self._pool, self._on_start, self._lock = pool, on_start, pool.store.lock
         self._tree, self._files, self._attributes = pool.tree, pool.files, pool.attributes
         self._inodes = pool.inodes
-        self._aliases, self._hiding = Aliases(pool, self.invalidate), Hiding(pool)
-        self._handles = self._aliases.handles
+        self._coherence, self._hiding = Coherence(pool, self.invalidate), Hiding(pool)
+        self._handles = self._coherence.handles
         self._listings: dict[int, Listing] = {}
         self._handle_numbers = count(1)
 
@@ -56,8 +58,8 @@ class Adapter(Binding):
             links, device, size, allocated = inode.links, inode.device, inode.size, inode.allocated
             if stat.S_ISDIR(inode.mode):
                 device, size, allocated = 0, _BLOCK, _BLOCK
-            elif links > 1 or number in self._aliases.watched:
-                self._aliases.seen(number, entry)
+            elif links > 1 or number in self._coherence.watched:
+                self._coherence.seen(number, entry)
                 links += bool(links) and entry[1] in self._hiding.numbers  # libfuse takes one off.
             blocks = -(-allocated // _BLOCK) * 8
             values = number, inode.mode, links, inode.uid, inode.gid, device, size, _BLOCK, blocks
@@ -91,15 +93,15 @@ class Adapter(Binding):
     def link(self, old: bytes, new: bytes) -> None:
         number, entry = self._existing(old)
         self._tree.link(number, *self._tree.split(new))
-        self._aliases.seen(number, entry)
-        self._aliases.changed(number, None)
+        self._coherence.seen(number, entry)
+        self._coherence.changed(number, None)
 
     def unlink(self, path: bytes) -> None:
         entry = self._tree.split(path)
         if not self._hiding.numbers.pop(entry[1], 0):
             number = self._tree.remove(*entry)
-            if number in self._aliases.watched:
-                self._aliases.changed(number, entry)
+            if number in self._coherence.watched:
+                self._coherence.changed(number, entry)
 
     def rmdir(self, path: bytes) -> None:
         self._tree.remove(*self._tree.split(path), directory=True)
@@ -109,12 +111,12 @@ class Adapter(Binding):
             old, new = self._tree.split(old_path), self._tree.split(new_path)
             moved, other = self._hiding.rename(context().contents, old, new, flags)
             if not self._inodes.open_counts.keys().isdisjoint((moved, other)):
-                self._aliases.renamed({old: new, new: old} if flags == EXCHANGE else {old: new})
+                self._coherence.renamed({old: new, new: old} if flags == EXCHANGE else {old: new})
         # libfuse moves its own nodes only after we return, so some paths may be missed this time.
         for number, before, after in (moved, old, new), (other, new, old):
-            if number in self._aliases.watched:
-                self._aliases.changed(number, before, surely=False)
-                self._aliases.seen(number, after)
+            if number in self._coherence.watched:
+                self._coherence.changed(number, before, surely=False)
+                self._coherence.seen(number, after)
 
     def chmod_fuse_3(self, path: bytes | None, mode: int, info: Any) -> None:
         self._change(path, info, self._attributes.chmod, mode)
@@ -144,6 +146,8 @@ class Adapter(Binding):
             raise os_error(errno.EOPNOTSUPP)
 
     def getxattr(self, path: bytes, name: bytes, buffer: Any, size: int) -> int:
+        if name == CAPABILITY and not self._attributes.any_capability:
+            return -errno.ENODATA
         with self._lock:
             value = self._attributes.get(self._existing(path)[0], name)
         return -errno.ENODATA if value is None else _give(value, buffer, size)
@@ -163,40 +167,50 @@ class Adapter(Binding):
         self._change(path, None, self._attributes.remove, name)
 
     def create(self, path: bytes, mode: int, info: Any) -> None:
+        file = info.contents
+        # Bypassing the page cache saves a copy and a request for each write. A descriptor that
+        # cannot read cannot be mapped either, so it loses nothing by that.
+        direct = file.flags & os.O_ACCMODE == os.O_WRONLY
         with self._lock:
-            self._open(*self._make(path, stat.S_IFREG | mode), info.contents)
+            number, entry = self._make(path, stat.S_IFREG | mode)
+            self._coherence.open(number, entry, file, direct)
 
     def open(self, path: bytes, info: Any) -> None:
         with self._lock:
             if info.contents.flags & os.O_ACCMODE != os.O_RDONLY:
                 self._pool.store.check_writable()
-            self._open(*self._existing(path), info.contents)
+            self._coherence.open(*self._existing(path), info.contents)
 
     def release(self, path: None, info: Any) -> None:
-        with self._lock:
-            number = self._handles.pop(info.contents.fh).number
-            self._files.release(number)
+        self._coherence.release(info.contents.fh)
 
     def read(self, path: None, buffer: Any, size: int, start: int, info: Any) -> int:
         return self._files.read(self._handles[info.contents.fh].number, start, memory(buffer, size))
 
     def write(self, path: None, buffer: Any, size: int, start: int, info: Any) -> int:
-        file = info.contents
+        file, coherence = info.contents, self._coherence
         handle = self._handles[file.fh]
-        # The kernel's idea of the end is stale if the file has grown through another name.
-        append = handle.number in self._aliases.watched and file.flags & os.O_APPEND
-        written = self._files.write(handle.number, None if append else start, memory(buffer, size))
-        if handle.number in self._aliases.watched:
-            self._aliases.changed(handle.number, handle.entry, content=True)
+        number = handle.number
+        if handle.direct:
             with self._lock:
-                if append and self._inodes.get(handle.number).size != start + written:
-                    self._aliases.invalidate({handle.entry})
+                inode = self._inodes.get(number)
+            # The kernel does this for writes through its cache.
+            if inode.mode & _SET_ID or inode.attribute_bytes:
+                self._drop_privileges(handle)
+        # The kernel's idea of the end is stale if the file has grown through another name.
+        append = number in coherence.watched and file.flags & os.O_APPEND
+        written = self._files.write(number, None if append else start, memory(buffer, size))
+        if number in coherence.watched:
+            coherence.changed(number, handle.entry, content=True, direct=handle.direct)
+            with self._lock:
+                if append and self._inodes.get(number).size != start + written:
+                    coherence.invalidate({handle.entry})
         return written
 
     def lseek(self, path: bytes, start: int, whence: int, info: Any) -> int:
         if whence not in (os.SEEK_DATA, os.SEEK_HOLE):
             return -errno.EINVAL
-        return self._files.seek(self._find(path, info)[0], start, whence == os.SEEK_DATA)
+        return self._files.seek(self._existing(path, info)[0], start, whence == os.SEEK_DATA)
 
     def fsync(self, path: None, data_only: int, info: Any) -> None:
         with self._lock:
@@ -223,7 +237,7 @@ class Adapter(Binding):
         del self._listings[info.contents.fh]
 
     def _find(self, path: bytes | None, info: Any) -> tuple[int, Entry]:
-        """The inode, or 0, and the name by which it was reached."""
+        """Under the lock: the inode, or 0, and the name by which it was reached."""
         if info:
             handle = self._handles[info.contents.fh]
             return handle.number, handle.entry
@@ -234,7 +248,8 @@ class Adapter(Binding):
         return self._hiding.numbers.get(entry[1]) or self._tree.find(*entry), entry
 
     def _existing(self, path: bytes | None, info: Any = None) -> tuple[int, Entry]:
-        found = self._find(path, info)
+        with self._lock:
+            found = self._find(path, info)
         if not found[0]:
             raise os_error(errno.ENOENT)
         return found
@@ -243,12 +258,10 @@ class Adapter(Binding):
         caller, entry = context().contents, self._tree.split(path)
         return self._tree.make(*entry, mode, caller.uid, caller.gid, device), entry
 
-    def _open(self, number: int, entry: Entry, file: Any) -> None:
-        if self._files.open(number).links > 1:
-            self._aliases.seen(number, entry)
-        file.fh = handle = next(self._handle_numbers)
-        file.keep_cache = number not in self._aliases.uncacheable
-        self._handles[handle] = Handle(number, entry)
+    def _drop_privileges(self, handle: Handle) -> None:
+        if self._attributes.drop_privileges(handle.number, context().contents.uid != 0):
+            self._coherence.seen(handle.number, handle.entry)
+            self._coherence.changed(handle.number, None)
 
     def _change(
         self,
@@ -260,7 +273,7 @@ class Adapter(Binding):
     ) -> None:
         number, entry = self._existing(path, info)
         change(number, *values)
-        self._aliases.changed(number, entry, content)
+        self._coherence.changed(number, entry, content)
 
 
 def _give(value: bytes, buffer: Any, size: int) -> int:

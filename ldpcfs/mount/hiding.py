@@ -12,7 +12,7 @@ import threading
 from typing import Any
 
 from ..pool import Pool
-from .aliases import Entry
+from .coherence import Entry
 
 PREFIX = b".fuse_hidden"
 _PROBED, _HIDDEN = 0xF001, 0xF002

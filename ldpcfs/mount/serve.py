@@ -19,7 +19,7 @@ from ..pool import Environment, Pool
 from ..stripes.warming import warm_up
 from ..upkeep.health import keeps_up
 from ..upkeep.keeper import SCRUB_INTERVAL_SECONDS, Keeper
-from .aliases import CACHE_SECONDS
+from .coherence import CACHE_SECONDS
 from .options import MountOptions
 from .points import INSTALL_FUSE, detach, is_dead, mount_at
 

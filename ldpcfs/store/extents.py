@@ -7,6 +7,7 @@ Extent = tuple[int, int, int, int]
 """Start in the file, length, stripe, position in the stripe."""
 
 END = (1 << 63) - 1
+_NONE = (0, 0, 0, 0, 0)
 _AT_ONCE = 4096
 _SELECT = (
     "SELECT start, length, stripe, position FROM extents WHERE inode = ?1 AND start < ?3 AND start "
@@ -21,6 +22,7 @@ class Extents:
 
     def __init__(self, database: Database, touched: set[int]) -> None:
         self._database, self._touched = database, touched
+        self._last = _NONE
 
     def covering(self, inode: int, start: int, end: int) -> list[Extent]:
         """The extents in a range, cut to fit it."""
@@ -49,24 +51,27 @@ class Extents:
             limit,
         )
 
-    def assign(self, inode: int, extent: Extent, file_is_empty: bool = False) -> int:
+    def assign(self, inode: int, extent: Extent, over_hole: bool = False) -> int:
         """Point a range at new bytes. Returns how many bytes of the range were not a hole."""
         start, length, stripe, position = extent
         replaced = 0
-        if not file_is_empty:
-            rows = self._database.query(_FROM, inode, start - 1, start + length)
+        if not over_hole:
+            rows = self._database.query(_FROM, inode, start, start + length)
             replaced = self._cut(inode, start, start + length, rows)
-            if rows:
-                first, size, other, at = rows[0]
-                if other == stripe and at + size == position and first + size == start:
-                    start, length, position = first, size + length, at
-        self._database.put(EXTENTS, (inode, start, length, stripe, position))
+        # Only the extent that was written last can end where this one begins in the log.
+        owner, first, size, other, at = self._last
+        if at + size == position and first + size == start and owner == inode and other == stripe:
+            start, length, position = first, size + length, at
+        self._last = inode, start, length, stripe, position
+        self._database.put(EXTENTS, self._last)
         return replaced
 
     def punch(self, inode: int, start: int, end: int = END) -> int:
         """Make a range a hole. Returns how many bytes of it were not one."""
         if start >= end:
             return 0
+        self._database.apply()
+        self._last = _NONE
         return self._cut(inode, start, end, self._database.query(_FROM, inode, start, end))
 
     def _cut(self, inode: int, start: int, end: int, rows: list[Extent]) -> int:

@@ -4,7 +4,6 @@ import errno
 import logging
 import secrets
 import threading
-from collections.abc import Iterator
 from enum import Enum, auto
 from functools import partial
 
@@ -84,18 +83,16 @@ class Log:
         limit = _BUFFERED_BYTES // self._catalog.current.memory_bytes
         return len(self.buffered) >= min(max(limit, 2), _MOST_BUFFERED)
 
-    def append(self, data: memoryview) -> Iterator[tuple[int, int, int]]:
-        """Yields the length, stripe and position of each piece. The caller has checked for room."""
-        while data:
-            stripe = self.open or self._start()
-            position = stripe.fill
-            length = min(len(data), len(stripe.payload) - position)
-            stripe.payload[position : position + length] = data[:length]
-            stripe.fill += length
-            yield length, stripe.number, position
-            data = data[length:]
-            if stripe.fill == len(stripe.payload):
-                self.close_stripe()
+    def append(self, data: memoryview) -> tuple[int, int, int]:
+        """Take what fits in one stripe, given room. Returns its length, stripe and position."""
+        stripe = self.open or self._start()
+        payload, position = stripe.payload, stripe.fill
+        data = data[: len(payload) - position]
+        stripe.fill = end = position + len(data)
+        payload[position:end] = data
+        if end == len(payload):
+            self.close_stripe()
+        return end - position, stripe.number, position
 
     def close_stripe(self) -> None:
         """Have the open stripe sealed, however little it holds."""

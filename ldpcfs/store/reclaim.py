@@ -91,6 +91,7 @@ class Reclaimer:
         more = True
         while more:
             with self._store.lock:
+                self._store.database.apply()
                 more = self._store.catalog.count_touched(8)
         self.is_behind = self.is_wasteful(URGENT)
 

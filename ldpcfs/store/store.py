@@ -73,14 +73,22 @@ class Store:
         if grows and not self.may_grow:
             raise os_error(errno.ENOSPC)
 
-    def write(self, inode: int, start: int, data: memoryview, is_empty: bool = False) -> int:
-        """Under the lock, once the log has room. Returns how many bytes were holes before."""
-        filled = len(data)
+    def write(self, inode: int, start: int, data: memoryview, holes: int | None = None) -> int:
+        """Under the lock, once the log has room. Returns how many bytes were holes before.
+
+        It is quicker if the caller knows that they were all `holes`, or none.
+        """
+        filled = size = len(data)
         self.requests += 1
-        for length, stripe, position in self.log.append(data):
-            filled -= self.extents.assign(inode, (start, length, stripe, position), is_empty)
-            start += length
-        return filled
+        while data:
+            length, stripe, position = self.log.append(data)
+            extent = start, length, stripe, position
+            if holes == 0:
+                self.database.defer(self.extents.assign, inode, extent)
+            else:
+                filled -= self.extents.assign(inode, extent, holes == size)
+            start, data = start + length, data[length:]
+        return filled if holes is None else holes
 
     def locate(self, inode: int, start: int, length: int) -> Located:
         """Under the lock: where the bytes of a range are now."""

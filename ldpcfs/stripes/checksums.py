@@ -13,6 +13,9 @@ from ..codecs.code import CELL_BYTES
 Sums = NDArray[np.uint64]
 
 _FEW_CELLS = 8
+_WORTH_LOADING_CELLS = 1 << 20
+"""The library hashes about this many cells in the time that numba takes to load."""
+_hashed_slowly = 0
 
 
 def stripe_seed(pool_seed: int, stripe: int, salt: int) -> int:
@@ -20,12 +23,19 @@ def stripe_seed(pool_seed: int, stripe: int, salt: int) -> int:
     return xxh3_64_intdigest(struct.pack("<qq", stripe, salt), pool_seed) >> 2
 
 
-def checksums(cells: NDArray[np.uint8], numbers: NDArray[np.int64], seed: int) -> Sums:
-    """The checksums of these rows of `cells`."""
-    if len(numbers) > _FEW_CELLS:
-        assert cells.flags.c_contiguous and cells.shape[1] == CELL_BYTES
-        return _compiled()(cells, numbers, seed)
-    return np.array([xxh3_64_intdigest(cells[n], seed + n) for n in numbers.tolist()], np.uint64)
+def checksums(
+    cells: NDArray[np.uint8], numbers: NDArray[np.int64], seeds: NDArray[np.int64]
+) -> Sums:
+    """The checksums of these rows of `cells`, each with its seed."""
+    global _hashed_slowly
+    assert cells.flags.c_contiguous and cells.shape[1] == CELL_BYTES
+    is_loaded = compiled_hasher.cache_info().currsize
+    if len(numbers) > _FEW_CELLS and (is_loaded or _hashed_slowly > _WORTH_LOADING_CELLS):
+        return compiled_hasher()(cells, numbers, seeds)
+    _hashed_slowly += len(numbers)
+    memory, starts = cells.reshape(-1).data, numbers * CELL_BYTES
+    views = map(memory.__getitem__, map(slice, starts.tolist(), (starts + CELL_BYTES).tolist()))
+    return np.fromiter(map(xxh3_64_intdigest, views, seeds.tolist()), np.uint64)
 
 
 def run_is_intact(data: memoryview, first: int, expected: Sums, seed: int) -> bool:
@@ -33,7 +43,7 @@ def run_is_intact(data: memoryview, first: int, expected: Sums, seed: int) -> bo
     count = len(data) // CELL_BYTES
     if count > _FEW_CELLS:
         cells = np.frombuffer(data, np.uint8).reshape(count, CELL_BYTES)
-        found = _compiled()(cells, np.arange(count), seed + first)
+        found = checksums(cells, np.arange(count), np.arange(count) + (seed + first))
         return found.tobytes() == expected[first : first + count].tobytes()
     for index in range(count):
         cell = data[index * CELL_BYTES : (index + 1) * CELL_BYTES]
@@ -43,7 +53,7 @@ def run_is_intact(data: memoryview, first: int, expected: Sums, seed: int) -> bo
 
 
 @cache
-def _compiled() -> Callable[[NDArray[np.uint8], NDArray[np.int64], int], Sums]:
-    from .xxh3 import hash_cells  # Loading numba takes most of a second.
+def compiled_hasher() -> Callable[[NDArray[np.uint8], NDArray[np.int64], NDArray[np.int64]], Sums]:
+    from .xxh3 import hash_cells
 
     return hash_cells

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..codecs.code import CELL_BYTES, Mask
+from ..disks.base import pieces_of
 from ..disks.calls import Calls
 from .checksums import checksums
 from .headers import load_band
@@ -63,8 +64,10 @@ class Image:
     def read_everything(self) -> None:
         """Read and check every stored cell, on incomplete columns too."""
         self._trust(c for c in self._doubtful if (drive := self.drives[c]) and not drive.stalled)
+        for drive in filter(None, self.drives):
+            drive.disk.forget(self.stripe.name)
         self._load_checksums()
-        self._load(self.stored() & ~self.erased, reopen=True)
+        self._load(self.stored() & ~self.erased)
 
     def stored(self, columns: Iterable[int] | None = None) -> Mask:
         stored = np.zeros_like(self.known)
@@ -80,7 +83,8 @@ class Image:
         return np.isin(blocks, blocks[cells])
 
     def verifiable(self) -> Mask:
-        return np.isin(self.layout.band_of, list(self.stripe.bands_known))
+        known = [band in self.stripe.bands_known for band in range(self.layout.bands)]
+        return np.take(np.array(known, bool), self.layout.band_of)
 
     def _attempt(self, wanted: Mask, planning: Planning | None) -> None:
         self._load_checksums()
@@ -99,7 +103,7 @@ class Image:
                 surprises += 1
             elif plan:
                 plan.run(self.cells)
-                self._verify(np.unique(plan.targets[plan.targets < len(self.known)]).astype(int))
+                self._verify(np.flatnonzero(np.bincount(plan.targets)[: len(self.known)]))
                 return
 
     def _plan(self, wanted: Mask, planning: Planning) -> "Plan":
@@ -112,9 +116,9 @@ class Image:
                 return plan
         return planning(self.erased, wanted, self.padding)
 
-    def _load(self, cells: Mask, reopen: bool = False) -> bool:
+    def _load(self, cells: Mask) -> bool:
         """Read these cells. Returns False if any turned out to be erased."""
-        name, memory = self.stripe.name, self.cells.reshape(-1).data
+        name, memory = self.stripe.name, self.cells.reshape(-1)
         calls: Calls[int, list[int]] = Calls()
         asked = {}
         for column, drive in enumerate(self.drives):
@@ -122,38 +126,45 @@ class Image:
             numbers = numbers[cells[numbers]]
             if drive is None or not len(numbers):
                 continue
-            pieces = [
-                (offset, memory[first * CELL_BYTES : (first + count) * CELL_BYTES])
-                for offset, first, count in self.layout.runs(numbers)
-            ]
-            asked[column] = numbers, pieces
-            if reopen or not all(drive.read_cached(name, *piece) for piece in pieces):
-                calls.start(column, drive, drive.read, name, pieces)
+            runs = self.layout.runs(numbers)
+            if drive.gather_cached(name, memory, runs):
+                self._verify(numbers)  # At once, while the processor's cache still has them.
+                continue
+            asked[column] = numbers, runs
+            if drive.stalled and not self._patient:
+                calls.failures[column] = TimeoutError()
+            else:
+                calls.start(column, drive, drive.read, name, pieces_of(memory, runs))
         calls.wait(needed=len(asked) if self._patient else 0)
 
         late = {c for c, error in calls.failures.items() if isinstance(error, TimeoutError)}
         if late:
             self.cells = self._copy()  # The late calls may yet write into the old buffer.
             self._doubtful |= late
-        for column, (numbers, pieces) in asked.items():
+        for column, (numbers, runs) in asked.items():
             if column in calls.failures:
                 self._erase([column])
                 self.known[numbers] = False
-                self.damaged[self.layout.stored(column, self.padding)] = column not in late
+                self.damaged[self.layout.stored(column, self.padding)] |= column not in late
                 continue
             self._verify(numbers)
             # What a reused buffer held before must not pass for the part of a file that is gone.
-            for (offset, into), count in zip(pieces, calls.results.get(column, ()), strict=False):
-                if count < len(into):
+            for (offset, _, length), count in zip(
+                runs.tolist(), calls.results[column], strict=True
+            ):
+                if count < length:
                     beyond = self.layout.offset_of[numbers] + CELL_BYTES > offset + count
                     self.known[numbers[beyond]] = False
-            bad = numbers[~self.known[numbers]]
-            self.erased[bad] = self.damaged[bad] = True
-        return not (cells & ~self.known).any()
+        bad = cells & ~self.known
+        self.damaged |= bad & ~self.erased
+        self.erased |= bad
+        return not bad.any()
 
     def _verify(self, numbers: NDArray[np.int64]) -> None:
         stripe = self.stripe
-        self.known[numbers] = checksums(self.cells, numbers, stripe.seed) == stripe.sums[numbers]
+        self.known[numbers] = (
+            checksums(self.cells, numbers, numbers + stripe.seed) == stripe.sums[numbers]
+        )
         if len(stripe.bands_known) < self.layout.bands:
             self.known &= self.verifiable() | self.padding
 

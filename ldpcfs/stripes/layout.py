@@ -14,8 +14,9 @@ from .checksums import Sums
 if TYPE_CHECKING:
     from ..codecs.planner import Planner
 
-Run = tuple[int, int, int]
-"""Cells that are neighbours both in a chunk and in the stripe: file offset, first cell, count."""
+Runs = NDArray[np.int64]
+"""A row for each run of cells that are neighbours both in a chunk and in memory: its offset in the
+file, its position in the stripe's memory, and its length in bytes."""
 
 _BAND_COLUMNS = 8
 
@@ -44,6 +45,8 @@ class Layout:
         self.offset_of = np.zeros(code.cells, np.int64)
         for column, cells in enumerate(self.columns):
             self.offset_of[cells] = self.header_bytes[column] + CELL_BYTES * np.arange(len(cells))
+        apart = (np.diff(self.offset_of) != CELL_BYTES) | (np.diff(code.column_of) != 0)
+        self._run_of = np.concatenate(([0], np.cumsum(apart)))
         self.chunk_bytes = max(self.header_bytes) + CELL_BYTES * max(map(len, self.columns))
         self.padding_saves = code.rate * float((code.column_of[: code.data_cells] >= 0).mean())
         self.memory_bytes = code.cells * CELL_BYTES
@@ -59,7 +62,8 @@ class Layout:
         """For each data cell: its column (-1 if unstored), file offset, and the end of its run."""
         places = [(-1, 0, 0)] * self.code.data_cells
         for column, cells in enumerate(self.columns):
-            for offset, first, count in self.runs(cells[cells < self.code.data_cells]):
+            for offset, position, length in self.runs(cells[cells < self.code.data_cells]).tolist():
+                first, count = position // CELL_BYTES, length // CELL_BYTES
                 for step in range(count):
                     places[first + step] = column, offset + step * CELL_BYTES, first + count
         return places
@@ -67,15 +71,20 @@ class Layout:
     def new_cells(self) -> NDArray[np.uint8]:
         return borrow(self.memory_bytes).reshape(-1, CELL_BYTES)
 
-    def runs(self, cells: NDArray[np.int64]) -> list[Run]:
+    def runs(self, cells: NDArray[np.int64]) -> Runs:
         """`cells` are of one column, in the order of their rows."""
         if not len(cells):
-            return []
-        offsets = self.offset_of[cells]
-        breaks = (cells[1:] - cells[:-1] != 1) | (offsets[1:] - offsets[:-1] != CELL_BYTES)
-        starts = [0, *(np.flatnonzero(breaks) + 1).tolist()]
-        ends = [*starts[1:], len(cells)]
-        return [(offsets.item(a), cells.item(a), b - a) for a, b in zip(starts, ends, strict=True)]
+            return np.empty((0, 3), np.int64)
+        first, last = cells.item(0), cells.item(-1)
+        if last - first == len(cells) - 1 and self._run_of[first] == self._run_of[last]:
+            return np.array([[self.offset_of[first], first * CELL_BYTES, len(cells) * CELL_BYTES]])
+        runs = self._run_of[cells]
+        breaks = np.flatnonzero((cells[1:] - cells[:-1] != 1) | (runs[1:] != runs[:-1])) + 1
+        edges = np.concatenate(([0], breaks, [len(cells)]))
+        starts = cells[edges[:-1]]
+        return np.stack(
+            (self.offset_of[starts], starts * CELL_BYTES, np.diff(edges) * CELL_BYTES), 1
+        )
 
     def padding(self, length: int) -> Mask:
         """The data cells past a payload of this length. They are zero, and are never read."""

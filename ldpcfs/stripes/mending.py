@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..codecs.code import CELL_BYTES, Mask
-from ..disks.base import Buffer
+from ..disks.base import pieces_of
 from ..disks.calls import Calls
 from ..format.records import differing_blocks
 from .image import Image
+from .sound import is_sound
 from .stripe import Drives, Stripe
 
 
@@ -30,6 +31,8 @@ class Findings:
 
 def check_stripe(stripe: Stripe, drives: Drives) -> Findings:
     """Verify every stored cell and header block. Changes nothing."""
+    if is_sound(stripe, drives):
+        return _nothing_wrong(stripe)
     image, headers = _inspect(stripe, drives)
     lost = lost_cells(stripe, image.erased) | (_data(stripe) & ~image.verifiable())
     return Findings(_count_bad(image, headers), image.erased, lost)
@@ -55,6 +58,8 @@ def mend_stripe(
             return mend_stripe(stripe, drives, writable)
         headers = {column: [(0, _header(stripe, column))] for column in columns}
         bad = {column: int(wanted[layout.columns[column]].sum()) for column in columns}
+    elif is_sound(stripe, drives):
+        return _nothing_wrong(stripe)
     else:
         image, headers = _inspect(stripe, drives)
         bad = _count_bad(image, headers)
@@ -65,12 +70,11 @@ def mend_stripe(
     calls: Calls[int, None] = Calls()
     for column in columns:
         cells, drive = layout.columns[column], drives[column]
-        pieces: list[tuple[int, Buffer]] = [
-            (offset, image.bytes_at(first * CELL_BYTES, count * CELL_BYTES))
-            for offset, first, count in layout.runs(cells[wanted[cells] & ~lost[cells]])
-        ]
+        pieces = pieces_of(
+            image.cells.reshape(-1), layout.runs(cells[wanted[cells] & ~lost[cells]])
+        )
         if drive and column in headers and (pieces or not lost[cells].any()):
-            calls.start(column, drive, drive.patch, stripe.name, headers[column] + pieces)
+            calls.start(column, drive, drive.patch, stripe.name, [*headers[column], *pieces])
     mended = set()
     for column in calls.wait():
         cells = layout.columns[column]
@@ -90,6 +94,11 @@ def lost_cells(stripe: Stripe, erased: Mask) -> Mask:
     return layout.planner.plan(erased, _data(stripe), layout.padding(stripe.length)).lost
 
 
+def _nothing_wrong(stripe: Stripe) -> Findings:
+    code = stripe.layout.code
+    return Findings({}, code.column_of < 0, np.zeros(code.cells, bool))
+
+
 def _data(stripe: Stripe) -> Mask:
     return stripe.layout.every_cell < -(-stripe.length // CELL_BYTES)
 
@@ -107,7 +116,11 @@ def _inspect(stripe: Stripe, drives: Drives) -> tuple[Image, dict[int, list[tupl
     calls: Calls[int, bytes] = Calls()
     for column, drive in enumerate(drives):
         if drive and not drive.stalled and column % layout.bands in stripe.bands_known:
-            calls.start(column, drive, drive.read_file, stripe.name, layout.header_bytes[column])
+            header = memoryview(bytearray(layout.header_bytes[column]))
+            if drive.read_cached(stripe.name, 0, header):
+                calls.results[column] = bytes(header)
+            else:
+                calls.start(column, drive, drive.read_file, stripe.name, len(header))
     found = calls.wait() | {
         column: b""
         for column, error in calls.failures.items()

@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..codecs.code import CELL_BYTES
-from ..disks.base import Buffer
+from ..disks.base import Buffer, pieces_of
 from ..disks.calls import Calls
 from ..disks.drive import Drive
 from .checksums import checksums
@@ -16,19 +15,18 @@ def write_stripe(stripe: Stripe, cells: NDArray[np.uint8], drives: Drives) -> di
     layout, flat = stripe.layout, cells.reshape(-1)
     flat[stripe.length : layout.capacity] = 0
     layout.planner.encode(cells)
-    stripe.sums = checksums(cells, layout.every_cell, stripe.seed)
+    stripe.sums = checksums(cells, layout.every_cell, layout.every_cell + stripe.seed)
     stripe.bands_known = set(range(layout.bands))
     headers = [
         layout.header(b, stripe.number, stripe.seed, stripe.sums) for b in range(layout.bands)
     ]
-    padding, memory = layout.padding(stripe.length), flat.data
+    padding = layout.padding(stripe.length)
 
     calls: Calls[int, None] = Calls()
     for column, drive in enumerate(drives):
         if drive:
-            parts: list[Buffer] = [headers[column % layout.bands]]
-            for _, first, count in layout.runs(layout.stored(column, padding)):
-                parts.append(memory[first * CELL_BYTES : (first + count) * CELL_BYTES])
+            pieces = pieces_of(flat, layout.runs(layout.stored(column, padding)))
+            parts: list[Buffer] = [headers[column % layout.bands], *(data for _, data in pieces)]
             calls.start(column, drive, _store, drive, stripe.name, parts)
     calls.wait(needed=layout.width - layout.code.tolerates)
     return calls.failures

@@ -1,6 +1,6 @@
 """Loading the compiled code before a user's request has to wait for it."""
 
-from .checksums import checksums
+from .checksums import compiled_hasher
 from .layout import Layout
 
 
@@ -9,7 +9,7 @@ def warm_up(layout: Layout) -> None:
     from ..codecs.frugal import fewest_reads
 
     cells = layout.new_cells()
-    checksums(cells, layout.every_cell, 0)
+    compiled_hasher()(cells, layout.every_cell, layout.every_cell)
     layout.planner.encode(cells)
     erased = layout.code.erased_by([0])
     fewest_reads(layout.planner, erased, erased, layout.padding(layout.capacity))

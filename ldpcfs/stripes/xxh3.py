@@ -78,13 +78,13 @@ def _hash_cell(typing: Any, cell: Any, secret: Any) -> Any:
 
 @compiled
 def hash_cells(
-    cells: NDArray[np.uint8], rows: NDArray[np.int64], first_seed: int
+    cells: NDArray[np.uint8], rows: NDArray[np.int64], seeds: NDArray[np.int64]
 ) -> NDArray[np.uint64]:
-    """The hash of each of these rows of `cells`; row r has the seed `first_seed + r`."""
+    """The hash of each of these rows of `cells`, with its own seed."""
     hashes = np.empty(len(rows), np.uint64)
     secret = np.empty(len(_SECRET), np.uint64)
     for index in range(len(rows)):
-        seed = np.uint64(first_seed + rows[index])
+        seed = np.uint64(seeds[index])
         for word in range(0, len(secret), 2):
             secret[word] = _SECRET[word] + seed
             secret[word + 1] = _SECRET[word + 1] - seed

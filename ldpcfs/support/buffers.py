@@ -3,13 +3,12 @@
 import contextlib
 import mmap
 import weakref
-from collections import deque
 
 import numpy as np
 from numpy.typing import NDArray
 
 _IDLE_BYTES = 96 << 20
-_idle: deque[mmap.mmap] = deque()
+_idle: dict[int, list[mmap.mmap]] = {}
 
 
 def borrow(size: int) -> NDArray[np.uint8]:
@@ -18,9 +17,8 @@ def borrow(size: int) -> NDArray[np.uint8]:
     So a disk call that outlives its deadline can never touch a buffer that is in other hands.
     """
     try:
-        while len(memory := _idle.pop()) != size:
-            pass
-    except IndexError:
+        memory = _idle[size].pop()
+    except LookupError:
         memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
         with contextlib.suppress(OSError):
             memory.madvise(mmap.MADV_HUGEPAGE)
@@ -30,5 +28,9 @@ def borrow(size: int) -> NDArray[np.uint8]:
 
 
 def _give_back(memory: mmap.mmap) -> None:
-    if len(_idle) * len(memory) < _IDLE_BYTES:
-        _idle.append(memory)
+    if sum(size * len(idle) for size, idle in list(_idle.items())) >= _IDLE_BYTES:
+        for size in list(_idle):  # Other sizes make way: they may be of a code no longer in use.
+            if size != len(memory):
+                _idle.pop(size, None)
+    else:
+        _idle.setdefault(len(memory), []).append(memory)

@@ -1,5 +1,6 @@
 """A bounded cache whose hits cost one dictionary look-up."""
 
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 Key = TypeVar("Key")
@@ -9,8 +10,8 @@ Value = TypeVar("Value")
 class Cache(Generic[Key, Value]):
     """Keeps at least the `size` entries used last, and at most twice as many. Not thread-safe."""
 
-    def __init__(self, size: int) -> None:
-        self.size = size
+    def __init__(self, size: int, before_eviction: Callable[[], None] = lambda: None) -> None:
+        self.size, self._before_eviction = size, before_eviction
         self._young: dict[Key, Value] = {}
         self._old: dict[Key, Value] = {}
 
@@ -22,6 +23,7 @@ class Cache(Generic[Key, Value]):
 
     def put(self, key: Key, value: Value) -> None:
         if len(self._young) >= self.size and key not in self._young:
+            self._before_eviction()
             self._old, self._young = self._young, {}
         self._young[key] = value
 

@@ -135,7 +135,9 @@ class Mender:
         for column in findings.mended:
             self.mended[stripe.slots[column]] += findings.bad.get(column, 0)
         remaining = (stripe.incomplete | findings.bad.keys()) - findings.mended
-        damage = findings.erased & np.isin(stripe.layout.code.column_of, list(remaining))
+        damage = np.zeros_like(findings.erased)
+        for cells in (stripe.layout.columns[column] for column in remaining):
+            damage[cells] = findings.erased[cells]
         partly = any(not damage[stripe.layout.columns[column]].all() for column in remaining)
         with store.lock:
             exists = store.catalog.get(number) is not None

@@ -1,7 +1,6 @@
 """Copying out of a pool all that can be read or decoded, without FUSE."""
 
 import contextlib
-import ctypes
 import json
 import os
 import stat
@@ -9,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 
+from ..disks.linux import sync_filesystem
 from ..errors import PoolError, cause
 from ..fs.inodes import ROOT, Inode
 from ..fs.tree import is_valid_name
@@ -50,18 +50,8 @@ def salvage(pool: Pool, destination: str, progress: Progress) -> Report:
         report["state"] = "lost"
     elif report["state"] == "lost" and not pool.rolled_back:
         report["state"] = "degraded"
-    _sync_filesystem(destination)
+    sync_filesystem(destination)  # The copy may be the only one left.
     return report
-
-
-def _sync_filesystem(path: str) -> None:
-    """The copy may be the only one left, so it must be durable. Python has no `syncfs`."""
-    descriptor = os.open(path, _DIRECTORY)
-    try:
-        if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
-            raise PoolError(f"cannot write {path}: {os.strerror(ctypes.get_errno())}")
-    finally:
-        os.close(descriptor)
 
 
 def _prepare(pool: Pool, destination: str) -> None:

@@ -37,7 +37,7 @@ def notice_departures(pool: Pool) -> None:
 
 def look_for(pool: Pool, candidates: Iterable[Member]) -> None:
     """Make readable again those of these disks that are back in their place and answer in time."""
-    idle = [it for it in candidates if not it.flags & OFFLINE and not it.drive.workers.unfinished]
+    idle = [it for it in candidates if not it.flags & OFFLINE and it.drive.is_idle]
     slow = [member for member in idle if member.present and member.drive.stalled]
     calls = ask(slow, lambda member: label_on(member.drive))
     for member in calls.results:

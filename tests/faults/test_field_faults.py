@@ -170,7 +170,7 @@ def test_a_stalling_disk_is_waited_for_once(machine, files):
             write(pool, b"/c", files[b"/c"])
             pool.sync()
         assert machine.calls[DISKS[0]] == calls + 1
-        assert pool.members.all[0].drive.workers.unfinished == 1  # Still that first call.
+        assert len(pool.members.all[0].drive.under_way) == 1  # Still that first call.
         assert job(pool, "status")["disks"][0]["problem"] == "it does not answer in time"
 
 

@@ -145,6 +145,29 @@ def test_hard_links_see_each_others_changes_at_once(here):
     assert (here / "b").stat().st_nlink == 1 and (here / "b").read_text() == "old123"
 
 
+def test_readers_see_what_a_files_creator_writes_past_the_cache(here):
+    with open(here / "f", "wb", buffering=0) as creator:
+        creator.write(b"one")
+        assert (here / "f").read_bytes() == b"one"
+        os.pwrite(creator.fileno(), b"two", 0)
+        with open(here / "f", "r+b", buffering=0) as other, mmap.mmap(other.fileno(), 0) as memory:
+            assert memory[:] == b"two"
+            os.pwrite(creator.fileno(), b"six!", 0)
+            assert memory[:] == b"six" and other.read() == b"six!"
+            memory[:1] = b"m"
+            os.pwrite(creator.fileno(), b"?", 3)
+    assert (here / "f").read_bytes() == uncached(here / "f") == b"mix?"
+
+
+@pytest.mark.parametrize("flags", [os.O_WRONLY, os.O_RDWR])
+def test_a_write_drops_set_id_bits_unless_root_makes_it(here, flags):
+    descriptor = os.open(here / "f", flags | os.O_CREAT)
+    os.fchmod(descriptor, 0o6755)
+    os.write(descriptor, b"x")
+    assert os.fstat(descriptor).st_mode & 0o7777 == (0o755 if os.geteuid() else 0o6755)
+    os.close(descriptor)
+
+
 def test_holes(here):
     with open(here / "f", "w+b", buffering=0) as file:
         descriptor = file.fileno()

@@ -10,7 +10,7 @@ from harness.pools import job, new_pool, places, read, reopen, write
 from ldpcfs.codecs import ldpc2d
 from ldpcfs.codecs.catalog import build_code
 from ldpcfs.format import names
-from ldpcfs.stripes.checksums import checksums
+from ldpcfs.stripes.checksums import checksums, compiled_hasher
 
 SUB_BLOCK = 3
 
@@ -20,7 +20,9 @@ def test_compiled_checksums_equal_the_librarys(seed):
     cells = np.random.default_rng(0).integers(0, 256, (40, 4096), np.uint8)
     cells[0], cells[1] = 0, 255
     expected = [xxh3_64_intdigest(cell, seed + number) for number, cell in enumerate(cells)]
-    assert checksums(cells, np.arange(40), seed).tolist() == expected
+    assert compiled_hasher()(cells, np.arange(40), np.arange(40) + seed).tolist() == expected
+    assert checksums(cells, np.arange(3), np.arange(3) + seed).tolist() == expected[:3]
+    assert checksums(cells, np.arange(40), np.arange(40) + seed).tolist() == expected
 
 
 def filled(machine, code, stripes=1):

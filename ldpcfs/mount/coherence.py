@@ -1,13 +1,15 @@
-"""Keeping the kernel's view of hard links coherent.
+"""Open files, and keeping the kernel's caches true when a file changes behind them.
 
-libfuse gives each name of a file its own kernel inode, with its own cached attributes and pages.
-So when a file changes through one name, the others must be invalidated.
+That happens in two ways. libfuse gives each name of a hard-linked file its own kernel inode, with
+its own attributes and pages. And the descriptor that created a file may write past the page cache.
 """
 
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
+from typing import Any
 
 from ..pool import Pool
 from ..support.workers import Workers
@@ -21,21 +23,45 @@ _WAIT_SECONDS = 0.1
 
 @dataclass(slots=True)
 class Handle:
+    """A `direct` handle's writes bypass the page cache."""
+
     number: int
     entry: Entry
+    direct: bool
 
 
-class Aliases:
+class Coherence:
     def __init__(self, pool: Pool, invalidate: Callable[[bytes], object]) -> None:
         self._pool, self._invalidate = pool, invalidate
         self._lock = pool.store.lock
         self._workers = Workers("invalidate", 8)
+        self._keys = count(1)
         self.handles: dict[int, Handle] = {}
         self.watched: dict[int, dict[Entry, float]] = {}
-        """Files with several names: when the kernel's attributes for each name expire."""
-        self.uncacheable: set[int] = set()
+        """Files that can change behind a cache: when the attributes under each name expire."""
+        self._written_directly: set[int] = set()
+        self._uncacheable: set[int] = set()
         """Files whose pages, under a name that was not open at the time, may be stale."""
         self._prune_at = 1024
+
+    def open(self, number: int, entry: Entry, file: Any, direct: bool = False) -> None:
+        """Under the lock. Only a file that is new, and so has no pages, may be opened `direct`."""
+        if self._pool.files.open(number).links > 1 or number in self._written_directly:
+            self.seen(number, entry)
+        file.fh = key = next(self._keys)
+        self.handles[key] = Handle(number, entry, direct)
+        if direct:
+            file.direct_io = True
+            self._written_directly.add(number)
+        else:
+            file.keep_cache = number not in self._uncacheable
+
+    def release(self, key: int) -> None:
+        with self._lock:
+            handle = self.handles.pop(key)
+            if handle.direct:
+                self._written_directly.remove(handle.number)
+            self._pool.files.release(handle.number)
 
     def seen(self, number: int, entry: Entry) -> None:
         with self._lock:
@@ -45,26 +71,37 @@ class Aliases:
             self.watched.setdefault(number, {})[entry] = now + 2 * CACHE_SECONDS
 
     def renamed(self, moves: dict[Entry, Entry]) -> None:
-        with self._lock:
-            for handle in list(self.handles.values()):
-                handle.entry = moves.get(handle.entry, handle.entry)
+        """Under the lock."""
+        for handle in self.handles.values():
+            handle.entry = moves.get(handle.entry, handle.entry)
 
     def changed(
-        self, number: int, through: Entry | None, content: bool = False, surely: bool = True
+        self,
+        number: int,
+        through: Entry | None,
+        content: bool = False,
+        direct: bool = False,
+        surely: bool = True,
     ) -> None:
-        """Call without the store's lock. `through` is the name that the kernel already knows of."""
+        """Without the lock. The kernel knows of the change under the name `through`, though not
+        in its pages if it was `direct`. Unless `surely`, the invalidation may miss.
+        """
         with self._lock:
             names = self.watched.get(number)
             if names is None:
                 return
             if content:
-                self.uncacheable.add(number)
+                self._uncacheable.add(number)
             now = time.monotonic()
-            entries = {entry for entry, expiry in names.items() if expiry > now}
-            entries |= {it.entry for it in list(self.handles.values()) if it.number == number}
+            entries = {entry for entry, end in names.items() if end > now and entry != through}
+            entries |= {
+                handle.entry
+                for handle in self.handles.values()
+                if handle.number == number
+                and (handle.entry != through or (direct and not handle.direct))
+            }
             if surely:  # The kernel must ask again for these names, and they will be seen then.
                 self.watched[number] = {it: end for it, end in names.items() if it == through}
-            entries -= {through}
         if entries:
             self.invalidate(entries).wait(_WAIT_SECONDS)
 

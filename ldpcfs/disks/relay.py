@@ -1,0 +1,52 @@
+"""Running very quick calls one after another on one thread."""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable
+
+from ..support.workers import Workers
+from .drive import Drive
+
+Waiting = deque[tuple[Drive, Callable[[], None]]]
+Starter = Callable[[Waiting], None]
+
+_QUICK_SECONDS = 0.004
+_PAUSE_CALLS = 64
+
+
+class Relay:
+    """Waking a thread for each disk costs more than a small sync on a fast device.
+
+    If the calls turn out to be slow, the rest get threads of their own. If that keeps happening,
+    so do the next batches.
+    """
+
+    def __init__(self) -> None:
+        self._workers = Workers("relay", 64)
+        self._pause = self._strikes = 0
+
+    def run(self, head_starts: Iterable[Callable[[], None]], waiting: Waiting) -> None:
+        """Returns when every call has been started. Head starts come first, and may be left out."""
+        if self._pause:
+            self._pause -= 1
+        else:
+            running = threading.Lock()
+            running.acquire()
+
+            def in_turn() -> None:
+                for head_start in head_starts:
+                    if waiting:
+                        head_start()
+                with contextlib.suppress(IndexError):
+                    while True:
+                        waiting.popleft()[1]()
+                running.release()
+
+            self._workers.submit(in_turn)
+            self._strikes = 0 if running.acquire(timeout=_QUICK_SECONDS) else self._strikes + 1
+            self._pause = _PAUSE_CALLS if self._strikes > 2 else 0
+        with contextlib.suppress(IndexError):
+            while True:
+                drive, work = waiting.popleft()
+                drive.workers.submit(work)

@@ -1,0 +1,64 @@
+"""The quick way to find that nothing is wrong with a stripe."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..codecs.code import CELL_BYTES
+from ..disks.calls import Calls
+from ..disks.drive import Drive
+from ..format.records import Collector, Kind
+from ..support.buffers import borrow
+from .checksums import checksums
+from .stripe import Drives, Stripe
+
+
+def is_sound(stripe: Stripe, drives: Drives) -> bool:
+    """True if every block of every chunk is right. False only means that a closer look is needed.
+
+    Each chunk is read once, header and all, and hashed while the processor's cache still has it.
+    """
+    present = [drive for drive in drives if drive and not drive.stalled]
+    layout = stripe.layout
+    if stripe.incomplete or len(present) < layout.width:
+        return False
+    padding, judge = layout.padding(stripe.length), _Judge(stripe)
+    buffer = borrow(layout.chunk_bytes)
+    calls: Calls[int, bool] = Calls()
+    for column, drive in enumerate(present):
+        cells = layout.stored(column, padding)
+        chunk = buffer[: layout.header_bytes[column] + len(cells) * CELL_BYTES]
+        drive.disk.forget(stripe.name)
+        if drive.read_cached(stripe.name, 0, chunk.data):
+            calls.results[column] = judge.approves(column, cells, chunk)
+        else:
+            calls.start(column, drive, judge.read, drive, column, cells, len(chunk))
+    return sum(calls.wait().values()) == layout.width
+
+
+class _Judge:
+    def __init__(self, stripe: Stripe) -> None:
+        self._stripe = stripe
+        self._bands: dict[int, tuple[bytes, NDArray[np.uint64]]] = {}
+
+    def read(self, drive: Drive, column: int, cells: NDArray[np.int64], size: int) -> bool:
+        chunk = borrow(self._stripe.layout.chunk_bytes)[:size]
+        whole = drive.read(self._stripe.name, [(0, chunk.data)]) == [size]
+        return whole and self.approves(column, cells, chunk)
+
+    def approves(self, column: int, cells: NDArray[np.int64], chunk: NDArray[np.uint8]) -> bool:
+        stripe, layout = self._stripe, self._stripe.layout
+        band, header = column % layout.bands, chunk[: layout.header_bytes[column]].tobytes()
+        if band not in self._bands:
+            collector = Collector(Kind.CHECKSUMS, stripe.seed)
+            indexes = [index for *_, index in collector.add(header)]
+            payload = collector.find(stripe.number) or b""
+            in_order = indexes == list(range(len(header) // CELL_BYTES))
+            if not in_order or len(payload) != 8 * len(layout.band_cells[band]):
+                return False
+            sums = np.empty(layout.code.cells, np.uint64)
+            sums[layout.band_cells[band]] = np.frombuffer(payload, np.uint64)
+            self._bands[band] = header, sums
+        expected, sums = self._bands[band]
+        body = chunk[len(header) :].reshape(-1, CELL_BYTES)
+        found = checksums(body, np.arange(len(cells)), cells + stripe.seed)
+        return header == expected and found.tobytes() == sums[cells].tobytes()
