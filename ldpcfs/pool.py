@@ -195,13 +195,14 @@ class Pool:
 
     def _finish(self) -> None:
         store, members, journal = self.store, self.members, self.store.journal
-        with store.lock:
-            self.inodes.open_counts.clear()
-            self.inodes.free_orphans()
-        give_up = time.monotonic() + _CLOSING_COMPACTION_SECONDS
-        with contextlib.suppress(OSError):
-            self.reclaimer.compact(RELAXED, stop=lambda: time.monotonic() > give_up)
-        roster.record_errors(store)
+        if not store.read_only:
+            with store.lock:
+                self.inodes.open_counts.clear()
+                self.inodes.free_orphans()
+            give_up = time.monotonic() + _CLOSING_COMPACTION_SECONDS
+            with contextlib.suppress(OSError):
+                self.reclaimer.compact(RELAXED, stop=lambda: time.monotonic() > give_up)
+            roster.record_errors(store)
         with store.lock:
             store.log.close_stripe()
         store.commit()

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import re
 import socket
 import time
 from collections.abc import Iterable
@@ -9,7 +10,7 @@ from collections.abc import Iterable
 from ..disks.drive import Drive
 from ..errors import PoolBusy, PoolError, cause, os_error
 from ..format import names
-from ..format.labels import MAX_FILE_BYTES, Label, read_owner
+from ..format.labels import MAX_FILE_BYTES, Label, Owner, read_owner
 from .member import Member, Members, ask, label_on
 
 _RETRY_SECONDS = 2.0
@@ -28,7 +29,7 @@ def attach_all(members: Members) -> None:
         except PoolBusy as busy:
             members.close()
             # A mount stays; a status, or a mount that is just ending, is worth a short wait.
-            if time.monotonic() > give_up or (busy.socket and _answers(busy.socket)):
+            if time.monotonic() > give_up or busy.socket:
                 raise
             time.sleep(0.05)
     if not members.readable():
@@ -88,13 +89,17 @@ def busy_error(drive: Drive) -> PoolBusy:
         owner = read_owner(drive.read_file(names.OWNER, MAX_FILE_BYTES))
     if owner is None:
         return PoolBusy(f"the pool is in use: another process has locked {drive.location}")
-    return PoolBusy(f"the pool is already {owner}", owner.socket or None)
+    return PoolBusy(f"the pool is already {owner}", owner.socket if _answers(owner) else None)
 
 
-def _answers(socket_path: str) -> bool:
+def _answers(owner: Owner) -> bool:
+    """The note may be stale, and the socket that it names may since be another pool's."""
+    if owner.host != socket.gethostname() or not re.search(r"/[0-9a-f]{16}\.sock$", owner.socket):
+        return False
     with socket.socket(socket.AF_UNIX) as probe:
         probe.settimeout(1)
         try:
-            return probe.connect_ex(socket_path) == 0
+            probe.connect(owner.socket)
         except OSError:
             return False
+        return probe.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED) == owner.process

@@ -1,6 +1,7 @@
 """The life of a mount, in the process that serves it."""
 
 import contextlib
+import ctypes
 import gc
 import logging
 import os
@@ -24,6 +25,7 @@ from .options import MountOptions
 from .points import INSTALL_FUSE, detach, is_dead, mount_at
 
 log = logging.getLogger(__name__)
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _READ_AHEAD_KIB = 4096
 
 
@@ -36,6 +38,7 @@ def serve(
 ) -> None:
     """Returns when the pool is unmounted, durable and unlocked. `on_ready` is given warnings."""
     _check_fuse()
+    _tune_allocator()
     _check_mount_point(mount_point)
     owner = Owner(
         os.getpid(), socket.gethostname(), mount_point, socket_path(mount_point, os.geteuid())
@@ -99,6 +102,19 @@ def _run(
             raise PoolError(f"cannot mount at {mount_point}: {said}") from None
     finally:
         os.dup2(real_stderr, 2)
+
+
+def _tune_allocator() -> None:
+    """glibc would give each of our many threads a heap that keeps what it once held, and would
+    return each of libfuse's read buffers to the kernel, only to fault in the next.
+    """
+    with contextlib.suppress(AttributeError):
+        for setting in (
+            (_M_ARENA_MAX, 2),
+            (_M_MMAP_THRESHOLD, 2 << 20),
+            (_M_TRIM_THRESHOLD, 16 << 20),
+        ):
+            ctypes.CDLL(None).mallopt(*setting)
 
 
 def _check_fuse() -> None:

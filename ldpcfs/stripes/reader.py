@@ -45,7 +45,8 @@ class Reader:
                 more = image.neighbourhood(wanted) if len(into) >= STREAMING_BYTES else wanted
                 self.recover(image, more & cells_under(stripe, [(0, stripe.length)]))
             if image.known[wanted].all():
-                into[:] = image.bytes_at(position, len(into))
+                # Unlike a copy between memoryviews, this one lets go of the GIL.
+                np.frombuffer(into, np.uint8)[:] = image.cells.reshape(-1)[position:][: len(into)]
                 return
         self.forget(stripe.number)  # A disk may be back by the next attempt.
         raise os_error(errno.EIO)
@@ -57,8 +58,9 @@ class Reader:
         )
 
     def depth(self, stripe: Stripe) -> int:
-        """How many stripes fit in the cache ahead of the one being read."""
-        return min(max(_CACHED_BYTES // stripe.layout.memory_bytes - 3, 0), 6)
+        """How many stripes to fetch ahead of the one being read."""
+        far = any(drive and drive.disk.remote for drive in self.drives(stripe))
+        return min(max(_CACHED_BYTES // stripe.layout.memory_bytes - 3, 0), 6 if far else 2)
 
     def prefetch(self, stripe: Stripe) -> None:
         if stripe.number not in self._images:

@@ -7,7 +7,7 @@ import weakref
 import numpy as np
 from numpy.typing import NDArray
 
-_IDLE_BYTES = 96 << 20
+_IDLE_BYTES = 64 << 20
 _idle: dict[int, list[mmap.mmap]] = {}
 
 

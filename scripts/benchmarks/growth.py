@@ -9,6 +9,7 @@ from benchmarks.common import (
     settle,
     write_file,
 )
+from benchmarks.upkeep import cat_chunks
 
 from harness.mounts import MIB
 
@@ -24,6 +25,8 @@ def measure(place, rounds):
             table.add("Read, s", column, seconds_to_read(site.mnt / "file", size))
             table.add("Peak memory, MiB", column, peak_mebibytes(site.daemon))
             site.unmount()
+            table.add("Scrub, unmounted, s", column, seconds(site.run, "scrub", site.pool))
+            table.add("`cat` of the chunks, s", column, cat_chunks(site))
             table.add(
                 "Backing space / what the rate implies",
                 column,

@@ -1,22 +1,22 @@
-"""Sequential rates through a mount, with and without a delay added to every remote call.
+"""Sequential rates through a mount, with and without 20 ms added to every remote call.
 
-Run as `PYTHONPATH=tests:scripts python -m benchmarks.latency`. Both cases go through the same
-proxy, so they differ only in the delay. Exits with 1 if a rate falls below half.
+Both cases go through the same proxy, so they differ only in the delay.
 """
 
-import argparse
 import contextlib
 import os
 import random
-import statistics
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.common import Table
+
 from harness.mounts import MIB, Site
 from harness.servers import Moto, Proxy, Sshd, isolated
 
+MEBIBYTES = 192
 POOLS = {
     "mixed": ["local"] * 2 + ["sftp"] * 3 + ["s3"] * 3,
     "sftp": ["sftp"] * 8,
@@ -24,7 +24,7 @@ POOLS = {
 }
 
 
-def measure(root, kinds, delay, mebibytes):
+def rates_of(root, kinds, delay, mebibytes):
     """MiB/s of a write that ends with fsync, and of a read after a new mount."""
     block = random.Random(0).randbytes(MIB)
     with (
@@ -66,27 +66,13 @@ def measure(root, kinds, delay, mebibytes):
         return rates
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pool", choices=POOLS, action="append", help="default: each in turn")
-    parser.add_argument("--mebibytes", type=int, default=256)
-    parser.add_argument("--milliseconds", type=float, default=20)
-    parser.add_argument("--rounds", type=int, default=3, help="the median is printed")
-    options = parser.parse_args()
-    print(f"pool   work   MiB/s  with {options.milliseconds:g} ms  ratio")
-    ratios = []
-    for name in options.pool or POOLS:
-        near, far = [], []
-        for _ in range(options.rounds):
-            for rates, delay in (near, 0), (far, options.milliseconds / 1000):
-                with tempfile.TemporaryDirectory() as root, contextlib.redirect_stdout(None):
-                    rates.append(measure(Path(root), POOLS[name], delay, options.mebibytes))
-        for index, work in enumerate(("write", "read")):
-            fast, slow = (statistics.median(it[index] for it in rates) for rates in (near, far))
-            ratios.append(slow / fast)
-            print(f"{name:6} {work:5} {fast:6.1f} {slow:11.1f} {ratios[-1]:6.2f}", flush=True)
-    sys.exit(min(ratios) < 0.5)
-
-
-if __name__ == "__main__":
-    main()
+def measure(place, rounds):
+    table = Table()
+    for name, kinds in POOLS.items():
+        for column, delay in [("No delay", 0), ("20 ms", 0.02)] * rounds:
+            with tempfile.TemporaryDirectory(dir=place) as root, contextlib.redirect_stdout(None):
+                rates = rates_of(Path(root), kinds, delay, MEBIBYTES)
+            for work, rate in zip(("write", "read"), rates, strict=True):
+                table.add(f"{name}, {work}, MiB/s", column, rate)
+    table.add_ratio("Ratio", "20 ms", "No delay")
+    table.show()

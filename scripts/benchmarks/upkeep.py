@@ -13,6 +13,10 @@ def shell(site, script):
     return seconds(subprocess.run, script, shell=True, check=True, cwd=site.root)
 
 
+def cat_chunks(site):
+    return shell(site, "find pool/*/chunks -type f -exec cat {} + >/dev/null")
+
+
 def one_round(site, parity):
     def command(*arguments):
         os.sync()
@@ -30,7 +34,7 @@ def one_round(site, parity):
     mounted = upkeep()
     site.unmount()
     unmounted = upkeep()
-    cat = shell(site, "cat pool/*/chunks/*/* >/dev/null")
+    cat = cat_chunks(site)
     copy = shell(site, "mkdir copy; cp -r pool/disk[0-24-7] copy; sync")
     shutil.rmtree(site.root / "copy")
     figures = {

@@ -7,6 +7,8 @@ import threading
 import time
 
 from harness.mounts import MIB, assert_holds, fill, uncached, wait_until
+from harness.pools import job
+from ldpcfs.pool import Pool
 
 
 class Load(threading.Thread):
@@ -51,7 +53,7 @@ def kill_mounts(site, rounds, seed):
         load = Load(site.mnt, rng.random())
         load.start()
         wait_until(lambda load=load: load.synced)
-        time.sleep(rng.random() * rng.choice([0.1, 1.5]))
+        time.sleep(rng.random() * rng.choice([0.1, 0.1, 1.5]))
         site.kill()
         load.join()
         site.mount()  # It must clear the dead mount point and the lock by itself.
@@ -66,7 +68,7 @@ def kill_mounts(site, rounds, seed):
 def kill_repairs(site, rounds, seed):
     rng, killed, tries = random.Random(seed), 0, 0
     site.create().mount()
-    files = fill(site.mnt, big=100 * MIB)
+    files = fill(site.mnt, big=60 * MIB)
     site.unmount()
     while killed < rounds:
         tries += 1
@@ -76,12 +78,13 @@ def kill_repairs(site, rounds, seed):
         # Aim at the short first phase, in which disks are recreated, as often as at the long one.
         sign = rng.choice(["meta", "chunks/*/*"])
         wait_until(lambda pattern=f"disk{lost[0]}/{sign}": any(site.pool.glob(pattern)))
-        time.sleep(rng.random() * (0.05 if sign == "meta" else 0.3))
+        time.sleep(rng.random() * (0.05 if sign == "meta" else 0.1))
         repair.kill()
         killed += repair.wait() == -9
-        assert site.report("status", expect=None)["lost"] == []
-        site.run("ldpcfs-repair", site.pool, "--missing-only")
-        assert site.report("scrub")["state"] == "healthy"
+        with Pool.open([str(site.pool)], write=True) as pool:
+            assert job(pool, "status")["lost"] == []
+            assert job(pool, "repair", missing_only=True)["state"] == "healthy"
+            assert job(pool, "scrub")["state"] == "healthy"
     site.mount()
     assert_holds(site.mnt, files)
     site.unmount()

@@ -72,6 +72,16 @@ def test_a_second_mount_is_refused_and_names_the_first(site):
         ldpcfs.open_pool(site.pool)
 
 
+def test_a_stale_owner_note_does_not_lead_a_command_to_another_pool(site):
+    site.create().mount()
+    site.kill()
+    first, site.pool = site.pool, site.root / "second"
+    site.create("raid6").mount()  # At the same mount point, and so with the same socket.
+    with ldpcfs.open_pool(first):
+        site.run("convert", first, "--codec", "scldpcl", expect=1)
+    assert site.report("status")["codec"] == "raid6"
+
+
 def test_sigterm_shuts_down_cleanly(site):
     site.create()
     daemon = site.start("mount", site.pool, site.mnt, "--foreground")

@@ -103,6 +103,16 @@ def test_a_read_that_is_partly_decoded_already(machine):
             assert read(pool, b"/f", start, length) == data[start : start + length]
 
 
+def test_decoding_prefers_local_disks(machine):
+    data = filled(machine, build_code("ldpc2d", 8))
+    del machine.devices[places(8)[0]]
+    with reopen(machine, write=False) as pool:
+        pool.members.all[6].drive.disk.remote = True
+        machine.reads.clear()
+        assert read(pool, b"/f", 0, 4096) == data[:4096]
+    assert places(8)[6] not in {location for location, *_ in machine.reads}
+
+
 def test_a_wide_stripe_loses_only_the_columns_that_are_gone(machine):
     code = ldpc2d.build(24, 2, prime=29)
     data = filled(machine, code)
