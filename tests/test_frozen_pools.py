@@ -1,4 +1,4 @@
-"""Pools written by the first release must open for ever. Never change these fixtures; add new ones.
+"""Pools of format version 1 must open for ever. Never change these fixtures; add new ones.
 
 Each was left as by a crash: it has a checkpoint, frames after it, sealed stripes and a tail.
 """

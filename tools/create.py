@@ -43,7 +43,7 @@ def create(
         raise PoolError(f"{error}{hint}") from None
 
     from ..create import check_count, check_no_pool_in, create_pool
-    from ..stripes.warming import warm_up
+    from ..stripes.warming import compile_all
 
     check_count(count, code)
     if disks is None:
@@ -65,4 +65,4 @@ def create(
     if (sharing := max(filesystems.values())) > 1:
         click.echo(f"Note: {sharing} of the disks are on one filesystem, so they fail together.")
     click.echo(f"Next: ldpcfs mount {printable(shlex.quote(places[0]))} MOUNTPOINT")
-    warm_up(layout)  # Compile now, so that the first write does not have to.
+    compile_all(layout)

@@ -10,7 +10,7 @@ from ..store.store import Store
 from ..support.cache import Cache
 
 ROOT = 1
-_CACHED = 32768
+_CACHED = 8192
 
 
 @dataclass(eq=False, slots=True)

@@ -14,7 +14,7 @@ from .inodes import ROOT, Inode, Inodes
 NO_REPLACE, EXCHANGE = 1, 2
 SYMLINK_ATTRIBUTE = b""
 _SLASH = ord("/")
-_CACHED = 32768
+_CACHED = 8192
 
 
 class Tree:
@@ -48,7 +48,7 @@ class Tree:
                 parent = ROOT
                 for step in head.split(b"/")[1:]:
                     parent = self._directory(self._existing(parent, step)).number
-                if len(self._directories) > _CACHED // 8:
+                if len(self._directories) > _CACHED:
                     self._directories.clear()
                 self._directories[head] = parent
         return parent, name

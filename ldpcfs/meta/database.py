@@ -19,7 +19,7 @@ Runs = list[tuple[bool, list[Row]]]
 Changes = dict[Table, Runs]
 
 _BATCH = 512
-_CACHE_KIB = 32 << 10
+_CACHE_KIB = 56 << 10
 _INDEXES = (
     "CREATE INDEX extents_by_stripe ON extents (stripe, position, length)",
     "CREATE INDEX orphans ON inodes (inode) WHERE links = 0",

@@ -37,6 +37,7 @@ def serve(
     log_file: str | None,
 ) -> None:
     """Returns when the pool is unmounted, durable and unlocked. `on_ready` is given warnings."""
+    gc.disable()  # Starting up makes many objects and little garbage.
     _check_fuse()
     _tune_allocator()
     _check_mount_point(mount_point)
@@ -81,14 +82,15 @@ def _run(
         _widen_read_ahead(mount_point)
         log.info("mounted pool %s", pool.members.pool)
         on_ready(_warnings(pool))
-        warm_up(pool.store.catalog.current)
-        gc.freeze()
 
     def on_start() -> None:
         os.dup2(real_stderr, 2)
         started.set()
         threading.Thread(target=after_start, name="start", daemon=True).start()
 
+    warm_up(pool.store.catalog.current)
+    gc.freeze()
+    gc.enable()
     # A callback takes the GIL several times; each must not wait 5 ms for background work.
     sys.setswitchinterval(0.0005)
     gc.set_threshold(50_000)
