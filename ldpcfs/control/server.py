@@ -39,6 +39,12 @@ class ControlServer:
         self._thread = threading.Thread(target=self._accept, name="control", daemon=True)
         self._thread.start()
 
+    def announce_ending(self) -> None:
+        """The kernel has let go of the mount."""
+        for connection in self._awaiting_exit:
+            with contextlib.suppress(OSError):
+                _send(connection, {"ending": True})
+
     def close(self, error: str | None = None) -> None:
         """Call once the pool is closed: it tells those who wait for an unmount how that went."""
         with contextlib.suppress(OSError):
@@ -78,7 +84,7 @@ class ControlServer:
                 request = parse_request(line)
                 if request.job == "exit":
                     self._awaiting_exit.append(connection.dup())
-                    answer = {"waiting": True}
+                    answer = {"process": os.getpid()}
                 else:
                     answer = {"result": run_job(self._pool, request, progress) | self._extras}
             except PoolError as error:

@@ -13,6 +13,7 @@ from ..requests import Request
 from ..support.mounts import Mount, mounts
 
 KIND = "fuse.ldpcfs"
+_RELEASE_SECONDS = 20
 INSTALL_FUSE = "install FUSE 3 (the package is called fuse3 on most distributions)"
 
 
@@ -67,8 +68,13 @@ def unmount(path: str) -> str | None:
             f"unmounted {path}, but cannot tell when its process has finished"
         ) from None
     try:
-        connection.next_message()
+        process = connection.next_message()["process"]
         detach(mount.point)
+        if not connection.answers_within(_RELEASE_SECONDS):
+            raise PoolError(
+                f"{path} is detached, but a bind mount or another mount namespace still holds the "
+                f"pool. Unmount that too, or shut the pool down cleanly with `kill {process}`"
+            )
         connection.result()
     finally:
         connection.close()

@@ -54,6 +54,7 @@ def serve(
         try:
             _run(pool, normalise(paths[0]), options, on_ready)
         finally:
+            server.announce_ending()
             keeper.stop()
     finally:
         try:

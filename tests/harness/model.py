@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import os
 import random
+import reprlib
 import stat
 from collections import Counter, deque
 
@@ -193,8 +194,8 @@ def compare_with_directory(site, codec, seed, operations, upsets):
         for step in range(1, operations + 1):
             operation = random_operation(rng, noise)
             found, expected = (side.apply(*operation) for side in sides)
-            recent.append(f"{step}: {operation!s:.70} -> {found!s:.60} / {expected!s:.60}")
-            assert found == expected, "\n".join(recent)
+            recent.append((step, operation, found, expected))
+            assert found == expected, "\n".join(map(reprlib.repr, recent))
             counts["refused alike" if isinstance(found, str) else "done"] += 1
             if step % (operations // upsets) == 0:
                 upset = ("remount", "lose a disk", "repair")[step // (operations // upsets) % 3]

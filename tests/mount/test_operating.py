@@ -21,6 +21,7 @@ from harness.mounts import (
 )
 from harness.pools import states
 from ldpcfs.control.places import socket_path
+from ldpcfs.mount import points
 
 
 def test_add_remove_convert_and_lose_three_under_a_writer(site):
@@ -112,6 +113,20 @@ def test_a_busy_mount_stays(site):
         assert "still using it" in site.run("unmount", site.mnt, expect=1).stderr
     site.unmount()
     wait_until(lambda: not is_running(site.daemon))
+
+
+def test_unmount_says_so_when_the_pool_is_still_mounted_elsewhere(site, monkeypatch):
+    site.create().mount()
+    (site.root / "bound").mkdir()
+    as_root("mount", "--bind", site.mnt, site.root / "bound")
+    monkeypatch.setattr(points, "_RELEASE_SECONDS", 0.2)
+    with pytest.raises(ldpcfs.PoolError, match=f"bind mount.*kill {site.daemon}"):
+        points.unmount(str(site.mnt))
+    (site.root / "bound/f").write_text("still served")
+    as_root("umount", site.root / "bound")
+    wait_until(lambda: not is_running(site.daemon))
+    site.mount()
+    assert (site.mnt / "f").read_text() == "still served"
 
 
 def test_backing_files_and_the_socket_are_private(site):

@@ -46,7 +46,9 @@ def model(operations, seed, codec):
     from harness.mounts import Site
 
     with tempfile.TemporaryDirectory() as directory, Site(Path(directory)) as site:
-        counts = compare_with_directory(site, codec, seed, operations, upsets=operations // 2500)
+        counts = compare_with_directory(
+            site, codec, seed, operations, upsets=max(operations // 10_000, 3)
+        )
     print(f"No difference: {dict(counts)}")
 
 
