@@ -38,6 +38,8 @@ class Drive:
         self.workers = Workers("disk", 32)
         self.under_way: set[int] = set()
         self.space = Space(0, 0, "")
+        self.unmeasured = 0
+        """Bytes written since `space` was measured."""
         self.stalled = False
         self.errors = 0
         self._durable_directories = {""}
@@ -56,7 +58,9 @@ class Drive:
         self.disk.close()
 
     def measure(self) -> None:
+        written = self.unmeasured
         self.space = self.disk.space()
+        self.unmeasured = max(self.unmeasured - written, 0)
 
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         """As `Disk.read`, but a sector that cannot be read comes back as noise."""
@@ -170,3 +174,4 @@ class Drive:
         counter = meter.current.get()
         counter.read += read
         counter.written += written
+        self.unmeasured += written

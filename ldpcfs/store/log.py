@@ -67,6 +67,8 @@ class Log:
         """Why stripes cannot be sealed. No more data is accepted while there is one."""
         self.budget = 0
         """How many more stripes users may open. Below zero, compaction is using the reserve."""
+        self.least_spare = 0
+        """The bytes that the fullest disk has to spare, once the buffered stripes are written."""
         self.next_number = database.setting("next_stripe")
         self._load_tails()
 
@@ -131,6 +133,8 @@ class Log:
         layout = self._catalog.current
         left = self._space.stripes_left(layout)
         self.budget = left - RESERVED_STRIPES - len(self.buffered)
+        owed = len(self.buffered) * layout.chunk_bytes
+        self.least_spare = min(self._space.spare().values(), default=0) - owed
         absent = layout.width - len(self._members.writable())
         if absent > layout.code.tolerates and not self.failure:
             self.failure = self._too_few_disks()
@@ -144,6 +148,7 @@ class Log:
         self.open = self.buffered[number] = Buffered(number, self._catalog.current)
         self.next_number += 1
         self.budget -= 1
+        self.least_spare -= self.open.layout.chunk_bytes
         self._database.set("next_stripe", self.next_number)
         return self.open
 
@@ -179,7 +184,7 @@ class Log:
     def _write(self, buffered: Buffered) -> Stripe:
         layout, number = buffered.layout, buffered.number
         with self._changed:
-            members = self._space.place(layout, number)
+            members = self._space.place(layout, number, buffered.fill)
         slots, salt = bytes(member.slot for member in members), secrets.randbits(63)
         stripe = Stripe(number, layout, buffered.fill, salt, frozenset(), slots, self._members.seed)
         drives = [member.drive if member.writable else None for member in members]

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from ..errors import os_error
-from ..members.member import Member, ask
+from ..members.member import Member, ask, write_to
 from ..stripes.image import Image
 from ..stripes.reader import cells_under
 from .space import RESERVED_STRIPES
@@ -45,22 +45,20 @@ class Reclaimer:
             log.wait_for(closed[:1])
             return
         if reserved:
-            if not self.reap() and not self._has_room(length, reserved):
+            if not self.reap() and not self._finds_room(length, reserved):
                 raise os_error(errno.ENOSPC)
             return
         with self._compacting:
             self.reap()
-            if not self._has_room(length) and store.checkpoint_frees(store.space.journal_limit):
-                store.checkpoint()
             # Bounded, because with disks of different sizes a freed stripe may free no full disk.
             for _ in range(2 * RESERVED_STRIPES):
-                if self._has_room(length) or log.failure:
+                if self._finds_room(length) or log.failure:
                     return
                 catalog = store.catalog
                 could_free_a_stripe = catalog.footprint - catalog.live >= catalog.current.capacity
                 if not could_free_a_stripe or not self._compact_some(below=0.98):
                     break
-            if not self._has_room(length):
+            if not self._finds_room(length):
                 raise os_error(errno.ENOSPC)
 
     def reap(self) -> int:
@@ -173,10 +171,22 @@ class Reclaimer:
             self.reap()
         return won > 0
 
-    def _has_room(self, length: int, reserved: bool = False) -> bool:
+    def _finds_room(self, length: int, reserved: bool = False) -> bool:
+        """Copies of tails in the metadata can take the room of several stripes."""
+        store = self._store
+        with store.checkpoint_lock:
+            if self._has_room(length, reserved):
+                return True
+            if not store.checkpoint_frees(store.space.journal_limit):
+                return False
+            store.checkpoint()
+            return self._has_room(length, reserved)
+
+    def _has_room(self, length: int, reserved: bool) -> bool:
         store = self._store
         store.drain()
-        ask(store.members.writable(), lambda member: member.drive.measure())
+        # A disk that has gone must not count with the free space that it last had.
+        write_to(store.members.writable(), lambda member: member.drive.measure())
         with store.lock:
             store.update_space()
             return store.log.has_room(length, reserved)

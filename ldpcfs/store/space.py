@@ -55,7 +55,7 @@ class Space:
         room = [chunks for member, chunks in rooms.items() if only is None or member in only]
         return most_stripes(room, min(layout.width, len(room)))
 
-    def place(self, layout: Layout, stripe: int) -> list[Member]:
+    def place(self, layout: Layout, stripe: int, length: int) -> list[Member]:
         """A member for each column, so that all disks fill in proportion to their free space."""
         room = self._room(layout, {})
         shares = fill_shares(list(room.values()), layout.width)
@@ -72,7 +72,14 @@ class Space:
         chosen = sorted((chosen + absent)[: layout.width], key=lambda member: member.slot)
         assert len(chosen) == layout.width
         turn = stripe % layout.width
-        return chosen[turn:] + chosen[:turn]
+        chosen = chosen[turn:] + chosen[:turn]
+        if length == layout.capacity:
+            return chosen
+        # The short chunks go to the fullest disks: room is of no use unless all disks have some.
+        padding = layout.padding(length)
+        columns = sorted(range(layout.width), key=lambda it: len(layout.stored(it, padding)))
+        members = dict(zip(columns, sorted(chosen, key=lambda it: room.get(it, 0)), strict=True))
+        return [members[column] for column in range(layout.width)]
 
     def _room(self, layout: Layout, returned: Mapping[Member, int]) -> dict[Member, int]:
         """How many chunks fit on each disk in use. A full disk counts; an absent one does not."""
@@ -89,7 +96,10 @@ class Space:
         members = [it for it in self._members if it.writable or it.full] or self._members.readable()
         sharers = Counter(member.drive.space.filesystem for member in members)
         return {
-            member: (total // sharers[filesystem], free // sharers[filesystem])
+            member: (
+                total // sharers[filesystem],
+                free // sharers[filesystem] - member.drive.unmeasured,
+            )
             for member in members
             for total, free, filesystem in [member.drive.space]
         }

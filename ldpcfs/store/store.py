@@ -59,7 +59,7 @@ class Store:
         """A journal this long cannot wait for a checkpoint in the background."""
         self.requests = 0
         """Counts users' reads and writes, so that background work can tell when to yield."""
-        self._least_spare = 0
+        self._counted_journal_bytes = 0
         self._checkpointed_tails = self._large_tails()
         self.committed_at = time.monotonic()
         self.before_commit: Callable[[], None] = lambda: None
@@ -145,6 +145,8 @@ class Store:
                 self.journal.append(batches)
             else:
                 self.journal.flush()
+            if self.journal.bytes - self._counted_journal_bytes > _SMALL_TAIL_BYTES:
+                self.update_space()
 
     def checkpoint(self) -> None:
         """Replace the journal so far with a checkpoint."""
@@ -184,8 +186,8 @@ class Store:
         with self.lock:
             self.log.update_budget()
             self.may_grow = self.space.metadata_may_grow()
-            self._least_spare = min(self.space.spare().values(), default=0)
-            self.journal_ceiling = self.space.journal_limit + max(self._least_spare, 0) // 2
+            self.journal_ceiling = self.space.journal_limit + max(self.log.least_spare, 0) // 2
+            self._counted_journal_bytes = self.journal.bytes
 
     def _large_tails(self) -> set[int]:
         return {it.number for it in self.log.buffered.values() if it.journalled > _SMALL_TAIL_BYTES}
@@ -194,7 +196,7 @@ class Store:
         stripe = self.log.open
         assert stripe is not None
         # Every disk takes a copy of a tail in its journal, and may take two more in checkpoints.
-        if stripe.fill > _SMALL_TAIL_BYTES and 3 * stripe.fill > self._least_spare:
+        if stripe.fill > _SMALL_TAIL_BYTES and 3 * stripe.fill > self.log.least_spare:
             self.log.close_stripe()
         else:
             self.log.journal(stripe)

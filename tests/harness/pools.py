@@ -50,7 +50,8 @@ def states(report):
 
 def write(pool, path, data, start=0):
     entry = pool.tree.split(path)
-    number = pool.tree.find(*entry) or pool.tree.make(*entry, stat.S_IFREG | 0o644, 0, 0)
+    with pool.store.lock:
+        number = pool.tree.find(*entry) or pool.tree.make(*entry, stat.S_IFREG | 0o644, 0, 0)
     view = memoryview(data)
     while view:
         done = pool.files.write(number, start, view)

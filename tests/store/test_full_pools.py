@@ -1,0 +1,57 @@
+"""Small pools that fill up while commits copy large tails into the journal."""
+
+import errno
+import random
+from itertools import count
+
+import pytest
+
+from harness.pools import new_pool, places, read, remove, reopen, write
+from ldpcfs.codecs import ldpc2d
+
+MIB = 1 << 20
+NOISE = random.Random(0).randbytes(2 * MIB)
+
+
+def fill_up(pool, prefix, rng):
+    files = {}
+    with pytest.raises(OSError) as failure:
+        for number in count():
+            path, data = b"/%s%d" % (prefix, number), NOISE[number : number + MIB]
+            write(pool, path, data)
+            files[path] = data
+            pool.store.drain()
+            if rng.random() < 0.3:
+                pool.store.commit()
+            if rng.random() < 0.3:
+                pool.checkpoint_if_due()
+    assert failure.value.errno == errno.ENOSPC
+    return files
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_freed_space_comes_back_whenever_commits_fall(machine, seed):
+    machine.sizes = dict.fromkeys(places(8), 32 * MIB)
+    pool, rng = new_pool(machine, ldpc2d.build(8, 3)), random.Random(seed)
+    files = fill_up(pool, b"first", rng)
+    total = len(files)
+    for path in list(files)[::2]:
+        remove(pool, path)
+        del files[path]
+    more = fill_up(pool, b"second", rng)
+    assert total >= 100 and len(more) >= 0.4 * total
+    pool.close()
+    with reopen(machine) as pool:
+        assert all(read(pool, path) == data for path, data in (files | more).items())
+
+
+def test_short_stripes_fill_the_disks_evenly(machine):
+    pool = new_pool(machine, ldpc2d.build(8, 3))
+    for number in range(32):
+        # A pattern that repeats with the rotation of the columns.
+        write(pool, b"/f", NOISE * (2 if number % 8 < 4 else 1), number * 4 * MIB)
+        pool.store.log.close_stripe()
+        pool.store.drain()
+    used = [device.used() for device in machine.devices.values()]
+    assert max(used) - min(used) < 2.5 * MIB
+    pool.abandon()
