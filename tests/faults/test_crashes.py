@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from harness.crashing import CrashTest, NotSurvived
+from harness.crashing import CrashTest, KillTest, NotSurvived
 from harness.faulting import FaultRun
 from harness.pools import CODECS
 from ldpcfs.store.log import Log
@@ -30,12 +30,18 @@ def test_every_crash_point_of_add_remove_and_convert():
     assert test.finish() > 300
 
 
-def assert_is_caught(**arguments):
+def test_a_power_cut_soon_after_a_kill_at_every_point():
+    test = KillTest("ldpc2d")
+    test.commits()
+    assert test.finish() > 40
+
+
+def assert_is_caught(kind=CrashTest, workload=CrashTest.everyday_life, **arguments):
     with pytest.raises(NotSurvived):
         for seed in range(20):
-            test = CrashTest("ldpc2d", seed, **arguments)
+            test = kind("ldpc2d", seed, **arguments)
             try:
-                test.everyday_life()
+                workload(test)
             finally:
                 test.finish()
 
@@ -62,6 +68,11 @@ def test_taking_out_a_sync_is_caught(sync):
     assert_is_caught(forgets_sync=lambda kind: kind == sync)
 
 
+@pytest.mark.parametrize("sync", ["catch_up content journal", "catch_up entry meta"])
+def test_trusting_what_a_killed_process_left_in_the_cache_is_caught(sync):
+    assert_is_caught(KillTest, KillTest.commits, forgets_sync=lambda kind: kind == sync)
+
+
 def test_not_journalling_the_open_stripe_is_caught(monkeypatch):
     monkeypatch.setattr(Log, "journal", lambda self, stripe: None)
     assert_is_caught()
@@ -80,6 +91,10 @@ def test_deleting_chunks_before_the_commit_is_caught(monkeypatch):
 
 def test_a_misdirected_frame_does_not_make_the_journal_overwrite_itself():
     FaultRun(367).run()
+
+
+def test_a_disk_that_was_full_and_is_gone_does_not_fill_the_pool():
+    FaultRun(3503).run()
 
 
 @pytest.mark.parametrize("first", range(0, 100, 25))

@@ -13,6 +13,15 @@ class NotSurvived(BaseException):
     """Not an Exception, so that the code in whose disk call it is raised cannot swallow it."""
 
 
+def _check_one_disk_lists_all(machine, location, history):
+    machine = machine.after_power_cut()
+    machine.devices = {location: machine.devices[location]}
+    with reopen(machine, write=False) as pool:
+        assert not pool.rolled_back
+        found = contents(pool, of_file=size)
+    assert found in map(sizes, history.legal)
+
+
 class CrashTest:
     """At each point the disks are copied as a power cut might leave them, some are taken away, and
     the rest must hold a legal state. The workload itself goes on undisturbed.
@@ -48,7 +57,8 @@ class CrashTest:
         machine = self.machine.after_power_cut()
         others = sorted(set(machine.devices) - self.harmed)
         if self.points % 4 == 1:
-            self._check_one_disk_lists_all(self.rng.choice(sorted(set(others) - self.outsiders)))
+            location = self.rng.choice(sorted(set(others) - self.outsiders))
+            _check_one_disk_lists_all(self.machine, location, self.history)
         count = max(self.tolerates - len(self.harmed), 0) if self.rng.random() < 0.8 else 0
         for location in self.rng.sample(others, count):
             del machine.devices[location]
@@ -58,29 +68,22 @@ class CrashTest:
             assert not pool.rolled_back
             found = self.history.check(pool)
             if thorough:
-                self._check_goes_on(machine, pool, found)
+                assert job(pool, "repair")["state"] == job(pool, "scrub")["state"] == "healthy"
+                self._check_stays(machine, pool, found, self.size + 1)
         finally:
             pool.abandon()
 
-    def _check_one_disk_lists_all(self, location):
-        machine = self.machine.after_power_cut()
-        machine.devices = {location: machine.devices[location]}
-        with reopen(machine, write=False) as pool:
-            assert not pool.rolled_back
-            found = contents(pool, of_file=size)
-        assert found in map(sizes, self.history.legal)
-
-    def _check_goes_on(self, machine, pool, found):
-        assert job(pool, "repair")["state"] == job(pool, "scrub")["state"] == "healthy"
+    def _check_stays(self, machine, pool, found, length):
         after = History(random.Random(self.points), self.size)
         after.pool, after.legal = pool, [found]
-        after.write(b"/after", self.size + 1)
+        after.write(b"/after", length)
         after.sync()
         machine = machine.after_power_cut()
         for location in after.rng.sample(sorted(machine.devices), self.tolerates):
             del machine.devices[location]
         with reopen(machine, write=False) as reopened:
             after.check(reopened)
+        return after
 
     def everyday_life(self):
         """Tails, sealing, checkpoints, compaction, repair, and a second session."""
@@ -148,3 +151,24 @@ class CrashTest:
     def finish(self):
         self.pool.abandon()
         return self.points
+
+
+class KillTest(CrashTest):
+    """At each point only the process dies. The next one builds on what it finds in the page cache,
+    and then the power is cut.
+    """
+
+    def _crash_and_reopen(self):
+        machine = self.machine.after_kill()
+        pool = reopen(machine)
+        try:
+            after = self._check_stays(machine, pool, self.history.check(pool), 100)
+            for location in machine.devices:
+                _check_one_disk_lists_all(machine, location, after)
+        finally:
+            pool.abandon()
+
+    def commits(self):
+        self.history.write(b"/a", 5000)
+        self.history.sync()
+        self.pool.store.checkpoint()
