@@ -4,22 +4,24 @@ import ctypes
 import errno
 import logging
 import os
+import signal
 import struct
-import threading
+import sys
 from collections.abc import Callable
+from functools import partial
 from operator import itemgetter
-from types import SimpleNamespace
 from typing import Any
 
 os.environ["FUSE_LIBRARY_NAME"] = "fuse3"  # Otherwise libfuse 2 wins where both are installed.
 
 import mfusepy
 
+from .loop import Loop
+
 log = logging.getLogger(__name__)
 _libfuse = mfusepy._libfuse
-_libfuse.fuse_invalidate_path.argtypes = [ctypes.c_void_p, ctypes.c_char_p]
-context = _libfuse.fuse_get_context
-Stat = mfusepy.c_stat
+_libfuse.fuse_new_31.restype = _libfuse.fuse_get_session.restype = ctypes.c_void_p
+_get_context = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("fuse_get_context", _libfuse))
 
 _ATOMIC_O_TRUNC, _AUTO_INVAL_DATA, _READDIRPLUS, _READDIRPLUS_AUTO = (
     1 << 3,
@@ -29,20 +31,30 @@ _ATOMIC_O_TRUNC, _AUTO_INVAL_DATA, _READDIRPLUS, _READDIRPLUS_AUTO = (
 )
 _HANDLE_KILLPRIV = 1 << 20
 _UNWANTED = _ATOMIC_O_TRUNC | _AUTO_INVAL_DATA | _READDIRPLUS | _READDIRPLUS_AUTO | _HANDLE_KILLPRIV
-_THREADS = 32
+_LARGEST_WRITE_BYTES = 1 << 20
+_READ, _FSYNC, _FSYNCDIR = 15, 20, 30
+_OPCODE_OFFSET = 4
 
-_from_memory = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_int)(
-    ("PyMemoryView_FromMemory", ctypes.pythonapi)
-)
-_WRITABLE = 0x200
+MEMORY = memoryview((ctypes.c_char * sys.maxsize).from_address(0)).cast("B")
+"""Indexed by address, it gives libfuse's buffers themselves. They last as long as the callback."""
+
+Stat = mfusepy.c_stat
+file_at = mfusepy.fuse_file_info.from_address
+statvfs_at = mfusepy.c_statvfs.from_address
+times_at = mfusepy.c_utimbuf.from_address
+_context_at = mfusepy.fuse_context.from_address
 
 
-def memory(pointer: Any, size: int) -> memoryview:
-    """libfuse's buffer itself, not a copy. It is valid only during the callback."""
-    return _from_memory(pointer, size, _WRITABLE)  # type: ignore[no-any-return]
+class MountError(Exception):
+    """What libfuse had to say."""
 
 
-def stat_packer(*fields: str) -> Callable[[Any, tuple[int, ...]], None]:
+def caller() -> Any:
+    """The context of the request that this thread is answering."""
+    return _context_at(_get_context())
+
+
+def stat_packer(*fields: str) -> Callable[[int, tuple[int, ...]], None]:
     """A function to fill these fields of a `struct stat` at once. A time takes two values."""
     slots = []
     for name in fields:
@@ -56,40 +68,77 @@ def stat_packer(*fields: str) -> Callable[[Any, tuple[int, ...]], None]:
     for offset, code in map(slots.__getitem__, order):
         layout += f"{offset - struct.calcsize(layout)}x{code}"
     pack, arrange = struct.Struct(layout).pack_into, itemgetter(*order)
-    return lambda pointer, values: pack(pointer.contents, 0, *arrange(values))
+    return lambda address, values: pack(MEMORY, address, *arrange(values))
 
 
-class _Thread(threading.local):
-    pinned = False
+def guarded(callback: Callable[..., int | None], *arguments: Any) -> int:
+    try:
+        return callback(*arguments) or 0
+    except OSError as error:
+        return -(error.errno or errno.EIO)
+    except BaseException:
+        log.exception("unexpected error in %s", callback.__name__)
+        return -errno.EIO
 
 
-class Binding(mfusepy.FUSE):
-    """Subclasses define libfuse's callbacks themselves, with its raw arguments.
+class _Arguments(ctypes.Structure):
+    _fields_ = (
+        ("count", ctypes.c_int),
+        ("values", ctypes.POINTER(ctypes.c_char_p)),
+        ("allocated", ctypes.c_int),
+    )
 
-    mfusepy's own versions copy buffers, decode names, and drop rename flags and file handles.
+
+class _Inbox(ctypes.Structure):
+    """A `struct fuse_buf`. libfuse allocates its memory."""
+
+    _fields_ = (
+        ("size", ctypes.c_size_t),
+        ("flags", ctypes.c_int),
+        ("memory", ctypes.c_void_p),
+        ("rest", ctypes.c_uint64 * 8),
+    )
+
+    def __init__(self, session: ctypes.c_void_p) -> None:
+        pointer = ctypes.byref(self)
+        self.receive: Callable[[], int] = partial(
+            _libfuse.fuse_session_receive_buf, session, pointer
+        )
+        self.answer: Callable[[], None] = partial(
+            _libfuse.fuse_session_process_buf, session, pointer
+        )
+
+    def may_wait(self) -> bool:
+        (opcode,) = struct.unpack_from("I", MEMORY, self.memory + _OPCODE_OFFSET)
+        return opcode in (_READ, _FSYNC, _FSYNCDIR)
+
+
+class Binding:
+    """Subclasses define libfuse's callbacks by name. Paths come as bytes, other pointers as ints.
+
+    mfusepy's own callbacks copy buffers, decode names, and drop rename flags and file handles.
     """
 
-    def __init__(self) -> None:
-        self._thread = _Thread()
-        self._fuse = 0
+    _fuse = ctypes.c_void_p()
 
     def serve(
         self, mount_point: str, source: str, options: list[str], cache_seconds: float
     ) -> None:
-        """Mount, and return once unmounted. Raises RuntimeError if the mount cannot be made."""
-        callbacks = {name.removesuffix("_fuse_3") for name in vars(type(self))}
-        operations = SimpleNamespace(use_ns=True, **dict.fromkeys(callbacks - {"__dict__"}, True))
-        settings: dict[str, Any] = dict.fromkeys(options, True) | {
-            "fsname": source.replace("\\", "\\\\").replace(",", "\\,"),
-            "subtype": "ldpcfs",
-            "default_permissions": True,
-            "attr_timeout": cache_seconds,
-            "entry_timeout": cache_seconds,
-            "max_idle_threads": 100_000,  # A thread that ended would leak its pinned state.
-        }
-        if mfusepy.fuse_version_minor >= 12:
-            settings["max_threads"] = _THREADS
-        super().__init__(operations, mount_point, foreground=True, **settings)
+        """Mount, and return once unmounted, or told to end by a signal."""
+        source = source.replace("\\", "\\\\").replace(",", "\\,")
+        settings = [f"fsname={source}", "subtype=ldpcfs", "default_permissions", *options]
+        settings += [f"attr_timeout={cache_seconds}", f"entry_timeout={cache_seconds}"]
+        operations = self._operations()
+        self._mount(mount_point, ",".join(settings), operations)
+        try:
+            session = ctypes.c_void_p(_libfuse.fuse_get_session(self._fuse))
+            loop = Loop(_libfuse.fuse_session_fd(session), partial(_Inbox, session))
+            for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
+                if signal.getsignal(number) is not signal.SIG_IGN:
+                    signal.signal(number, lambda *_: loop.stop())
+            loop.run()
+        finally:
+            _libfuse.fuse_unmount(self._fuse)
 
     def invalidate(self, path: bytes) -> None:
         _libfuse.fuse_invalidate_path(self._fuse, path)
@@ -97,24 +146,43 @@ class Binding(mfusepy.FUSE):
     def started(self) -> None:
         """The kernel has made contact."""
 
-    def init_fuse_3(self, connection: Any, config: Any) -> None:
-        self._fuse = context().contents.fuse
-        connection.contents.want &= ~_UNWANTED
-        connection.contents.max_readahead = 1 << 24
-        connection.contents.max_background = 64
-        config.contents.use_ino = config.contents.nullpath_ok = 1
+    def init(self, connection_address: int, config_address: int) -> None:
+        connection = mfusepy.fuse_conn_info.from_address(connection_address)
+        connection.want &= ~_UNWANTED
+        connection.max_write = min(connection.max_write, _LARGEST_WRITE_BYTES)
+        connection.max_readahead = 1 << 24
+        connection.max_background = 64
+        config = mfusepy.fuse_config.from_address(config_address)
+        config.use_ino = config.nullpath_ok = 1
         self.started()
 
-    def _wrapper(self, callback: Callable[..., int | None], *arguments: Any) -> int:
-        if not self._thread.pinned:
-            # ctypes makes and destroys a Python thread state for every callback on a thread that
-            # has none, which halves the rate of small operations. An extra reference keeps it.
-            ctypes.pythonapi.PyGILState_Ensure()
-            self._thread.pinned = True
+    def _operations(self) -> Any:
+        operations = mfusepy.fuse_operations()
+        for name, prototype in operations._fields_:
+            if callback := getattr(self, name, None):
+                # Making an object for a pointer takes longer than many a callback.
+                kinds = (
+                    ctypes.c_void_p if issubclass(kind, ctypes._Pointer) else kind
+                    for kind in prototype._argtypes_
+                )
+                function = ctypes.CFUNCTYPE(prototype._restype_, *kinds)(partial(guarded, callback))
+                setattr(operations, name, ctypes.cast(function, prototype))
+        return operations
+
+    def _mount(self, mount_point: str, settings: str, operations: Any) -> None:
+        words = (ctypes.c_char_p * 4)(b"ldpcfs", b"-o", os.fsencode(settings), None)
+        arguments, size = _Arguments(3, words, 0), ctypes.c_size_t(ctypes.sizeof(operations))
+        # libfuse explains a failure only on standard error.
+        real_stderr, complaints = os.dup(2), os.memfd_create("libfuse")
+        os.dup2(complaints, 2)
         try:
-            return callback(*arguments) or 0
-        except OSError as error:
-            return -(error.errno or errno.EIO)
-        except BaseException:
-            log.exception("unexpected error in %s", callback.__name__)
-            return -errno.EIO
+            self._fuse = ctypes.c_void_p(
+                _libfuse.fuse_new_31(ctypes.byref(arguments), ctypes.byref(operations), size, None)
+            )
+            if not self._fuse or _libfuse.fuse_mount(self._fuse, os.fsencode(mount_point)):
+                said = os.fsdecode(os.pread(complaints, 4096, 0))
+                raise MountError(said.strip().replace("\n", "; "))
+        finally:
+            os.dup2(real_stderr, 2)
+            os.close(real_stderr)
+            os.close(complaints)

@@ -72,12 +72,9 @@ def _run(
     pool: Pool, source: str, options: MountOptions, on_ready: Callable[[list[str]], None]
 ) -> None:
     from .adapter import Adapter
+    from .binding import MountError
 
     mount_point = pool.members.owner.mount_point
-    # libfuse explains a failed mount only on standard error.
-    real_stderr, complaints = os.dup(2), os.memfd_create("libfuse")
-    os.dup2(complaints, 2)
-    started = threading.Event()
 
     def after_start() -> None:
         _widen_read_ahead(mount_point)
@@ -85,8 +82,6 @@ def _run(
         on_ready(_warnings(pool))
 
     def on_start() -> None:
-        os.dup2(real_stderr, 2)
-        started.set()
         threading.Thread(target=after_start, name="start", daemon=True).start()
 
     warm_up(pool.store.catalog.current)
@@ -98,13 +93,8 @@ def _run(
     flags = [*options.for_fuse, *(["ro"] if options.read_only else [])]
     try:
         Adapter(pool, on_start).serve(mount_point, source, flags, CACHE_SECONDS)
-    except RuntimeError:
-        # Once started, libfuse reports this way that a signal ended it.
-        if not started.is_set():
-            said = os.fsdecode(os.pread(complaints, 4096, 0)).strip().replace("\n", "; ")
-            raise PoolError(f"cannot mount at {mount_point}: {said}") from None
-    finally:
-        os.dup2(real_stderr, 2)
+    except MountError as error:
+        raise PoolError(f"cannot mount at {mount_point}: {error}") from None
 
 
 def _tune_allocator() -> None:

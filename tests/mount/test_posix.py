@@ -234,9 +234,7 @@ def test_limits(here):
 
 
 def test_an_unexpected_exception_becomes_eio_and_is_logged(caplog):
-    from ldpcfs.mount.binding import Binding
+    from ldpcfs.mount.binding import guarded
 
-    binding = Binding()
-    binding._thread.pinned = True
-    assert binding._wrapper(lambda: {}["key"]) == -errno.EIO
+    assert guarded(lambda: {}["key"]) == -errno.EIO
     assert "KeyError" in caplog.text
