@@ -1,6 +1,7 @@
 """Inodes, cached and written back at each commit. The caller holds the store's lock."""
 
 import errno
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -42,25 +43,14 @@ class Inodes:
 
     def __init__(self, store: Store) -> None:
         self._store, self._database = store, store.database
-        self._cache: Cache[int, Inode] = Cache(_CACHED)
+        self._cache: Cache[int, Inode] = Cache(_CACHED, self._load)
+        self.get: Callable[[int], Inode] = self._cache.__getitem__
         self.dirty: dict[int, Inode] = {}
         """Whoever changes an inode puts it here."""
         self.open_counts: dict[int, int] = {}
         self._next = self._saved_next = self._database.setting("next_inode") or ROOT
         self.count: int = self._database.query("SELECT count(*) FROM inodes")[0][0]
         store.before_commit = self.flush
-
-    def get(self, number: int) -> Inode:
-        inode = self._cache.get(number)
-        if inode is None:
-            inode = self.dirty.get(number)
-            if inode is None:
-                rows = self._database.peek("SELECT * FROM inodes WHERE inode = ?", (number,))
-                if not rows:
-                    raise os_error(errno.ENOENT)
-                inode = Inode(*rows[0])
-            self._cache.put(number, inode)
-        return inode
 
     def create(self, mode: int, uid: int, gid: int, device: int, now: int) -> Inode:
         number = self._next
@@ -75,6 +65,14 @@ class Inodes:
     def free_if_unused(self, inode: Inode) -> None:
         if not inode.links and inode.number not in self.open_counts:
             self._database.defer(self._free, inode)
+
+    def _load(self, number: int) -> Inode:
+        if number in self.dirty:
+            return self.dirty[number]
+        rows = self._database.peek("SELECT * FROM inodes WHERE inode = ?", (number,))
+        if not rows:
+            raise os_error(errno.ENOENT)
+        return Inode(*rows[0])
 
     def _free(self, inode: Inode) -> None:
         number = inode.number

@@ -23,21 +23,15 @@ class Tree:
     def __init__(self, store: Store, inodes: Inodes) -> None:
         self._store, self._database, self._inodes = store, store.database, inodes
         self._lock = store.lock
-        self._entries: Cache[tuple[int, bytes], int] = Cache(_CACHED, self._database.apply)
+        self._entries: Cache[tuple[int, bytes], int] = Cache(
+            _CACHED, self._load, self._database.apply
+        )
         """It has every entry whose change is still waiting in the database. 0 is for no entry."""
         self._directories: dict[bytes, int] = {}
 
     def find(self, parent: int, name: bytes) -> int:
         """The inode of an entry, or 0. The caller holds the lock."""
-        number = self._entries.get((parent, name))
-        if number is None:
-            if len(name) > limits.NAME_BYTES:
-                raise os_error(errno.ENAMETOOLONG)
-            sql = "SELECT inode FROM entries WHERE parent = ? AND name = ?"
-            rows = self._database.peek(sql, (parent, name))
-            number = rows[0][0] if rows else 0
-            self._entries.put((parent, name), number)
-        return number
+        return self._entries[parent, name]
 
     def split(self, path: bytes) -> tuple[int, bytes]:
         """The directory and the last name of a normalised absolute path. Follows no links."""
@@ -144,8 +138,14 @@ class Tree:
             if other and flags == EXCHANGE:
                 self._enter(source, old[1], other, now)
 
+    def _load(self, entry: tuple[int, bytes]) -> int:
+        if len(entry[1]) > limits.NAME_BYTES:
+            raise os_error(errno.ENAMETOOLONG)
+        rows = self._database.peek("SELECT inode FROM entries WHERE parent = ? AND name = ?", entry)
+        return rows[0][0] if rows else 0
+
     def _existing(self, parent: int, name: bytes) -> int:
-        if number := self.find(parent, name):
+        if number := self._entries[parent, name]:
             return number
         raise os_error(errno.ENOENT)
 
@@ -158,7 +158,7 @@ class Tree:
     def _vacant(self, parent: int, name: bytes) -> Inode:
         directory = self._directory(parent)
         _check_name(name)
-        if self.find(parent, name):
+        if self._entries[parent, name]:
             raise os_error(errno.EEXIST)
         self._store.check_writable(grows=True)
         return directory

@@ -24,7 +24,7 @@ class Catalog:
         self._layouts: dict[int, Layout] = {}
         self.current = self.layout(database.setting("code"))
         """The layout of new stripes."""
-        self._stripes: Cache[int, Stripe] = Cache(_CACHED_CHECKSUMS // self.current.code.cells)
+        self._stripes = Cache(_CACHED_CHECKSUMS // self.current.code.cells, self.load)
         self.touched: set[int] = set()
         """Stripes that have lost an extent since their usage was counted."""
         self.live = self.footprint = 0
@@ -47,10 +47,7 @@ class Catalog:
         self.current = self.layout(register_code(self._database, code))
 
     def get(self, number: int) -> Stripe | None:
-        stripe = self._stripes.get(number)
-        if stripe is None and (stripe := self.load(number)):
-            self._stripes.put(number, stripe)
-        return stripe
+        return self._stripes[number]
 
     def load(self, number: int) -> Stripe | None:
         """As `get`, but with no checksums remembered from before."""

@@ -22,6 +22,9 @@ log = logging.getLogger(__name__)
 _BUFFERED_BYTES = 96 << 20
 _MOST_BUFFERED = 12
 _TAIL_ROW_BYTES = 64 << 10
+_SHORT_SHARE = 40
+"""Stripes that are sealed short for speed waste at most one part in this many."""
+SMALL_TAIL_BYTES = 256 << 10
 
 
 class Phase(Enum):
@@ -67,6 +70,8 @@ class Log:
         """Why stripes cannot be sealed. No more data is accepted while there is one."""
         self.budget = 0
         """How many more stripes users may open. Below zero, compaction is using the reserve."""
+        self._allowance = 0
+        """The space that may be given up in short stripes, to spare the journals."""
         self.least_spare = 0
         """The bytes that the fullest disk has to spare, once the buffered stripes are written."""
         self.next_number = database.setting("next_stripe")
@@ -93,6 +98,7 @@ class Log:
         stripe.fill = end = position + len(data)
         payload[position:end] = data
         if end == len(payload):
+            self._allowance = min(self._allowance + end // _SHORT_SHARE, end)
             self.close_stripe()
         return end - position, stripe.number, position
 
@@ -101,6 +107,25 @@ class Log:
         if self.open:
             stripe, self.open = self.open, None
             self._queue(stripe)
+            self._changed.notify_all()
+
+    def secure_open_stripe(self) -> None:
+        """Put its bytes into the metadata, or else have it sealed short."""
+        stripe = self.open
+        assert stripe is not None
+        # Every disk takes a copy of a tail in its journal, and may take two more in checkpoints.
+        fits = 3 * stripe.fill <= self.least_spare
+        if stripe.fill <= SMALL_TAIL_BYTES or (fits and not self._is_quicker_sealed(stripe)):
+            self.journal(stripe)
+        else:
+            self._allowance -= min(_waste(stripe), self._allowance)
+            self.close_stripe()
+
+    def wait_for_small_tail(self, seconds: float) -> None:
+        """A commit is cheapest just after a stripe has been filled."""
+        stripe = self.open
+        if stripe and stripe.fill - stripe.journalled > SMALL_TAIL_BYTES:
+            self._changed.wait_for(lambda: self.open is not stripe, seconds)
 
     def retry(self) -> None:
         """Seal the stripes that failed, or that a crash left in the journal."""
@@ -138,6 +163,12 @@ class Log:
         absent = layout.width - len(self._members.writable())
         if absent > layout.code.tolerates and not self.failure:
             self.failure = self._too_few_disks()
+
+    def _is_quicker_sealed(self, stripe: Buffered) -> bool:
+        layout = stripe.layout
+        copies = (stripe.fill - stripe.journalled) * len(self._members.all)
+        chunks = layout.footprint(stripe.fill) / layout.code.rate
+        return copies > 2 * chunks and _waste(stripe) <= self._allowance
 
     def _stripes_for(self, length: int) -> int:
         room = len(self.open.payload) - self.open.fill if self.open else 0
@@ -221,3 +252,7 @@ class Log:
                 stripe.fill = stripe.journalled = position + len(data)
                 stripe.payload[position : stripe.fill] = data
             stripe.phase = Phase.FAILED
+
+
+def _waste(stripe: Buffered) -> int:
+    return stripe.layout.footprint(stripe.fill) - stripe.fill

@@ -16,12 +16,10 @@ from ..stripes.stripe import Stripe
 from .catalog import Catalog
 from .extents import Extent, Extents
 from .fence import Fence
-from .log import Log
+from .log import SMALL_TAIL_BYTES, Log
 from .space import Space
 
 Located = list[tuple[Extent, Stripe | memoryview]]
-
-_SMALL_TAIL_BYTES = 256 << 10
 
 
 class Store:
@@ -129,7 +127,7 @@ class Store:
                 self.before_commit()
                 self.committed_at = time.monotonic()
                 if self.log.open:
-                    self._secure_open_stripe()
+                    self.log.secure_open_stripe()
                 closed = self.log.closed()
                 changes = self.database.take_changes()
             batches = encode_changes(changes)
@@ -145,7 +143,7 @@ class Store:
                 self.journal.append(batches)
             else:
                 self.journal.flush()
-            if self.journal.bytes - self._counted_journal_bytes > _SMALL_TAIL_BYTES:
+            if self.journal.bytes - self._counted_journal_bytes > SMALL_TAIL_BYTES:
                 self.update_space()
 
     def checkpoint(self) -> None:
@@ -190,16 +188,7 @@ class Store:
             self._counted_journal_bytes = self.journal.bytes
 
     def _large_tails(self) -> set[int]:
-        return {it.number for it in self.log.buffered.values() if it.journalled > _SMALL_TAIL_BYTES}
-
-    def _secure_open_stripe(self) -> None:
-        stripe = self.log.open
-        assert stripe is not None
-        # Every disk takes a copy of a tail in its journal, and may take two more in checkpoints.
-        if stripe.fill > _SMALL_TAIL_BYTES and 3 * stripe.fill > self.log.least_spare:
-            self.log.close_stripe()
-        else:
-            self.log.journal(stripe)
+        return {it.number for it in self.log.buffered.values() if it.journalled > SMALL_TAIL_BYTES}
 
     def _source(self, extent: Extent) -> Stripe | memoryview:
         _, length, number, position = extent

@@ -1,35 +1,38 @@
 """A bounded cache whose hits cost one dictionary look-up."""
 
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 
-class Cache(Generic[Key, Value]):
-    """Keeps at least the `size` entries used last, and at most twice as many. Not thread-safe."""
+class Cache(dict[Key, Value]):
+    """Indexing it loads what is absent. It keeps at least the `size` entries used last, and at
+    most twice as many. Not thread-safe.
+    """
 
-    def __init__(self, size: int, before_eviction: Callable[[], None] = lambda: None) -> None:
-        self.size, self._before_eviction = size, before_eviction
-        self._young: dict[Key, Value] = {}
+    def __init__(
+        self,
+        size: int,
+        load: Callable[[Key], Value],
+        before_eviction: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._size, self._load, self._before_eviction = size, load, before_eviction
         self._old: dict[Key, Value] = {}
 
-    def get(self, key: Key) -> Value | None:
-        value = self._young.get(key)
-        if value is None and (value := self._old.pop(key, None)) is not None:
-            self.put(key, value)
+    def __missing__(self, key: Key) -> Value:
+        value = self._old.pop(key) if key in self._old else self._load(key)
+        self.put(key, value)
         return value
 
     def put(self, key: Key, value: Value) -> None:
-        if len(self._young) >= self.size and key not in self._young:
+        if len(self) >= self._size and key not in self:
             self._before_eviction()
-            self._old, self._young = self._young, {}
-        self._young[key] = value
+            self._old = dict(self)
+            self.clear()
+        self[key] = value
 
     def drop(self, key: Key) -> None:
-        self._young.pop(key, None)
+        self.pop(key, None)
         self._old.pop(key, None)
-
-    def clear(self) -> None:
-        self._young, self._old = {}, {}

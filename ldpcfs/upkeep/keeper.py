@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 SCRUB_INTERVAL_SECONDS = 7 * 86400
 _COMMIT_SECONDS = 2
 _COMMIT_ROWS = 8192
+_TAIL_SECONDS = 0.5
 _LONGEST_BACKOFF_SECONDS = 60
 _SCRUB_REST = 9
 """While users are reading or writing, a scrub rests this many times as long as it works."""
@@ -68,6 +69,8 @@ class Keeper:
         rows = store.database.changed_rows + len(self._pool.inodes.dirty)
         due = rows > _COMMIT_ROWS or time.monotonic() > store.committed_at + _COMMIT_SECONDS
         if due and (rows or store.journal.unacknowledged) and not store.read_only:
+            with store.lock:
+                store.log.wait_for_small_tail(_TAIL_SECONDS)
             store.commit()
 
     def _reclaim(self) -> None:

@@ -50,7 +50,8 @@ def test_short_stripes_fill_the_disks_evenly(machine):
     for number in range(32):
         # A pattern that repeats with the rotation of the columns.
         write(pool, b"/f", NOISE * (2 if number % 8 < 4 else 1), number * 4 * MIB)
-        pool.store.log.close_stripe()
+        with pool.store.lock:
+            pool.store.log.close_stripe()
         pool.store.drain()
     used = [device.used() for device in machine.devices.values()]
     assert max(used) - min(used) < 2.5 * MIB
