@@ -163,12 +163,14 @@ class LocalDisk(Disk):
             self._recent.pop(name, None)
 
     def sync(self, name: str) -> None:
-        file = self._recent.get(name) or self._open(name, os.O_RDONLY)
-        os.fdatasync(file.number)
+        if not self.instant:
+            file = self._recent.get(name) or self._open(name, os.O_RDONLY)
+            os.fdatasync(file.number)
 
     def sync_directory(self, name: str) -> None:
-        directory = self._open_directory(name or ".")
-        os.fsync(directory.number)
+        if not self.instant:
+            directory = self._open_directory(name or ".")
+            os.fsync(directory.number)
 
     def delete(self, name: str) -> None:
         root = self._top()

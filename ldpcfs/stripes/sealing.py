@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 
 from ..disks.base import Buffer, pieces_of
 from ..disks.calls import Calls
-from ..disks.drive import Drive
 from .checksums import checksums
 from .stripe import Drives, Stripe
 
@@ -27,11 +26,6 @@ def write_stripe(stripe: Stripe, cells: NDArray[np.uint8], drives: Drives) -> di
         if drive:
             pieces = pieces_of(flat, layout.runs(layout.stored(column, padding)))
             parts: list[Buffer] = [headers[column % layout.bands], *(data for _, data in pieces)]
-            calls.start(column, drive, _store, drive, stripe.name, parts)
+            calls.start(column, drive, drive.store, stripe.name, parts)
     calls.wait(needed=layout.width - layout.code.tolerates)
     return calls.failures
-
-
-def _store(drive: Drive, name: str, parts: list[Buffer]) -> None:
-    drive.store(name, parts)
-    drive.measure()
