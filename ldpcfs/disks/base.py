@@ -74,6 +74,10 @@ class Disk(ABC):
         self.write(name, [(offset, data)])
         self.sync(name)
 
+    def pad(self, name: str, size: int, length: int) -> None:
+        """Add zeros that take space to a file of this size."""
+        self.write(name, [(size, bytes(length))])
+
     @abstractmethod
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         """Fill each buffer from its offset. The counts fall short only at the end of the file."""

@@ -124,6 +124,10 @@ class Drive:
             self.disk.write_durably(name, offset, data)
             self._account(written=len(data))
 
+    def pad(self, name: str, size: int, length: int) -> None:
+        self.disk.pad(name, size, length)
+        self._account(written=length)
+
     def patch(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
         """Write into a file that may be absent, durably, and leave the rest of it untouched."""
         try:

@@ -131,6 +131,13 @@ class LocalDisk(Disk):
         if os.pwritev(file.number, [data], offset, os.RWF_DSYNC) < len(data):
             super().write_durably(name, offset, data)
 
+    def pad(self, name: str, size: int, length: int) -> None:
+        if self.instant:  # On a device, the first write to such space would cost more to sync.
+            file = self._reuse(name)
+            os.posix_fallocate(file.number, size, length)
+        else:
+            self.write_soon(name, size, bytes(length))
+
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         file = self._open(name, os.O_RDONLY)
         counts = []

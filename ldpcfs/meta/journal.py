@@ -8,8 +8,8 @@ import errno
 import secrets
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from ..disks.relay import Relay
 from ..errors import os_error
@@ -19,14 +19,13 @@ from ..format.records import Kind, seal
 from ..members.member import Member, Members, ask, write_to
 
 _PADDING_BYTES = 256 << 10
-_ZEROS = memoryview(bytes(_PADDING_BYTES))
+_LOW_BYTES = _PADDING_BYTES // 4
 _SMALL_FRAME_BYTES = 64 << 10
 _OBJECT_BYTES = 128 << 10
 """What a frame counts for where it is a file of its own, which costs a request to read back."""
 
 
-@dataclass
-class Segment:
+class Segment(NamedTuple):
     """The file that a member's next frame goes to, and where in it."""
 
     name: str
@@ -109,7 +108,12 @@ class Journal:
             raise self._no_majority()
         for member in members:
             member.current &= member in targets
-        segments, begun = self.segments, set()
+        segments, begun, length = self.segments, set(), len(blocks)
+        cramped = [
+            member
+            for member, (_, end, size) in segments.items()
+            if end + length + _LOW_BYTES > size and member.drive.disk.appends
+        ]
 
         def begin(member: Member) -> None:
             """Syncing the disks in turn is much quicker if all their writes are under way."""
@@ -120,16 +124,19 @@ class Journal:
                     begun.add(member)
 
         def write(member: Member) -> Segment:
-            segment = segments.get(member)
-            if segment is None or not member.drive.disk.appends:
+            drive, segment = member.drive, segments.get(member)
+            if segment is None or not drive.disk.appends:
                 return self.start_segment(member, frame.sequence, blocks)
-            member.drive.extend(segment.name, segment.end, None if member in begun else blocks)
-            end = segment.end + len(blocks)
-            size = _pad(member, segment, end) if end + _PADDING_BYTES // 4 > segment.size else 0
-            return Segment(segment.name, end, max(end, size, segment.size))
+            name, start, size = segment
+            if member in cramped:
+                drive.begin_extending(name, start, blocks)
+                begun.add(member)
+                size = _pad(member, name, max(start + length, size), start + length)
+            drive.extend(name, start, None if member in begun else blocks)
+            return Segment(name, start + length, size)
 
         relay = None
-        if len(blocks) <= _SMALL_FRAME_BYTES:
+        if length <= _SMALL_FRAME_BYTES and not cramped:
             relay = partial(self._relay.run, (partial(begin, member) for member in targets))
         self.segments = write_to(targets, write, members.majority, relay)
         if len(self.segments) < members.majority:
@@ -145,14 +152,14 @@ class Journal:
         return os_error(errno.EIO, "fewer than a majority of the disks can be written")
 
 
-def _pad(member: Member, segment: Segment, end: int) -> int:
-    """Keep zeros ahead of the frames, and return the new size.
+def _pad(member: Member, name: str, size: int, end: int) -> int:
+    """Keep zeros ahead of the frames, and return the file's new size.
 
     A sync that does not grow the file is twice as quick. And when something else fills the disk,
     there is still room to record deletions.
     """
-    with contextlib.suppress(OSError):
-        start = max(end, segment.size)
-        member.drive.extend(segment.name, start, _ZEROS[: end + _PADDING_BYTES - start])
-        return end + _PADDING_BYTES
-    return segment.size
+    if size < end + _PADDING_BYTES:
+        with contextlib.suppress(OSError):
+            member.drive.pad(name, size, end + _PADDING_BYTES - size)
+            return end + _PADDING_BYTES
+    return size
