@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Hashable
@@ -18,6 +19,16 @@ Result = TypeVar("Result")
 log = logging.getLogger(__name__)
 PATIENCE = 24
 """How many deadlines we wait for a disk that cannot be spared."""
+
+
+class Waiter(threading.local):
+    """A thread that has other duties can ask to be told before it waits for a disk."""
+
+    def __init__(self) -> None:
+        self.warn: Callable[[], None] = lambda: None
+
+
+waiter = Waiter()
 
 
 class Calls(Generic[Key, Result]):
@@ -65,6 +76,8 @@ class Calls(Generic[Key, Result]):
             self._relay(self._waiting)
         while not self._finished.empty():
             self._collect(*self._finished.get())
+        if self._running:
+            waiter.warn()
         enough_at = None
         while self._running:
             now = time.monotonic()

@@ -32,8 +32,6 @@ _ATOMIC_O_TRUNC, _AUTO_INVAL_DATA, _READDIRPLUS, _READDIRPLUS_AUTO = (
 _HANDLE_KILLPRIV = 1 << 20
 _UNWANTED = _ATOMIC_O_TRUNC | _AUTO_INVAL_DATA | _READDIRPLUS | _READDIRPLUS_AUTO | _HANDLE_KILLPRIV
 _LARGEST_WRITE_BYTES = 1 << 20
-_READ, _FSYNC, _FSYNCDIR = 15, 20, 30
-_OPCODE_OFFSET = 4
 
 MEMORY = memoryview((ctypes.c_char * sys.maxsize).from_address(0)).cast("B")
 """Indexed by address, it gives libfuse's buffers themselves. They last as long as the callback."""
@@ -89,28 +87,15 @@ class _Arguments(ctypes.Structure):
     )
 
 
-class _Inbox(ctypes.Structure):
-    """A `struct fuse_buf`. libfuse allocates its memory."""
-
-    _fields_ = (
-        ("size", ctypes.c_size_t),
-        ("flags", ctypes.c_int),
-        ("memory", ctypes.c_void_p),
-        ("rest", ctypes.c_uint64 * 8),
-    )
-
+class _Inbox:
     def __init__(self, session: ctypes.c_void_p) -> None:
-        pointer = ctypes.byref(self)
+        buffer = (ctypes.c_uint64 * 16)()  # An empty `struct fuse_buf`, which libfuse fills in.
         self.receive: Callable[[], int] = partial(
-            _libfuse.fuse_session_receive_buf, session, pointer
+            _libfuse.fuse_session_receive_buf, session, buffer
         )
         self.answer: Callable[[], None] = partial(
-            _libfuse.fuse_session_process_buf, session, pointer
+            _libfuse.fuse_session_process_buf, session, buffer
         )
-
-    def may_wait(self) -> bool:
-        (opcode,) = struct.unpack_from("I", MEMORY, self.memory + _OPCODE_OFFSET)
-        return opcode in (_READ, _FSYNC, _FSYNCDIR)
 
 
 class Binding:

@@ -1,7 +1,8 @@
 """Answering the kernel's requests: on one thread while they are quick, on more when they are not.
 
 libfuse's own loop wakes another thread for each request, and under the GIL they only get in each
-other's way. Here one thread leads. If a request holds it up while others wait, the lead passes on.
+other's way. Here one thread leads. The lead passes on when that thread is about to wait for a
+disk, or has been held up by anything else while requests are waiting.
 """
 
 import contextlib
@@ -13,10 +14,11 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Protocol
 
+from ..disks.calls import waiter
 from ..support.workers import Workers
 
 _THREADS = 32
-_PATIENCE_SECONDS = 0.002
+_PATIENCE_SECONDS = 0.005
 _LINGER_SECONDS = 100e-6
 """A caller's next request usually comes sooner than a thread could go to sleep and be woken."""
 _SMALL_REQUEST_BYTES = 32 << 10
@@ -28,9 +30,6 @@ class Inbox(Protocol):
     receive: Callable[[], int]
     """Returns the request's length, a negative errno, or 0 when the mount has ended."""
     answer: Callable[[], None]
-
-    def may_wait(self) -> bool:
-        """Whether the request is of a kind that waits for disks."""
 
 
 class Loop:
@@ -74,7 +73,8 @@ class Loop:
         except IndexError:
             inbox = self._new_inbox()
         receive, answer, pending, now = inbox.receive, inbox.answer, self._poller(), time.monotonic
-        leading, workers, sleep_at = self._leading, self._workers, 0.0
+        leading, number, sleep_at = self._leading, 0, 0.0
+        waiter.warn = lambda: self._pass_lead(number)
         while not self._stopping:
             while (length := receive()) in (-errno.EAGAIN, -errno.EINTR) and not self._stopping:
                 if now() > sleep_at:
@@ -87,8 +87,6 @@ class Loop:
             if self._dozing:
                 self._dozing = False
                 self._alarm.put(None)
-            if workers.unfinished > 1 and inbox.may_wait():
-                self._pass_lead(number)  # Another is slow, so this one is likely to be.
             answer()
             try:
                 leading.remove(number)

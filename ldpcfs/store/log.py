@@ -7,6 +7,7 @@ import threading
 from enum import Enum, auto
 from functools import partial
 
+from ..disks.calls import waiter
 from ..errors import PoolError, cause, os_error
 from ..format.tables import TAILS
 from ..members.member import Members, ask
@@ -144,6 +145,7 @@ class Log:
                 self._seal(stripe)
             with self._changed:
                 while stripe.phase in (Phase.CLOSED, Phase.SEALING):
+                    waiter.warn()
                     self._changed.wait()
 
     def journal(self, stripe: Buffered) -> None:

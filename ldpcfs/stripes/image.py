@@ -36,6 +36,8 @@ class Image:
         self.known = np.zeros(self.layout.code.cells, bool)
         self.damaged = self.known.copy()
         self.damaged_headers: set[int] = set()
+        self.served = 0
+        """How many bytes have been copied out of it."""
         self._patient = False
         self._doubtful = {
             column

@@ -36,17 +36,26 @@ class Reader:
 
     def read(self, stripe: Stripe, position: int, into: memoryview) -> None:
         """Raises EIO if any of the range is lost."""
-        if stripe.number not in self._images and self._read_directly(stripe, position, into):
+        # A stream that will need an image would otherwise read its first chunks twice.
+        decoded = stripe.number in self._images or (
+            len(into) >= STREAMING_BYTES and self._lacks_data(stripe)
+        )
+        if not decoded and self._read_directly(stripe, position, into):
             return
         image = self._image(stripe)
-        wanted = cells_under(stripe, [(position, len(into))])
+        cells = slice(position // CELL_BYTES, -(-(position + len(into)) // CELL_BYTES))
         with image.lock:
-            if not image.known[wanted].all():
+            if not (known := image.known[cells].all()):
+                wanted = cells_under(stripe, [(position, len(into))])
                 more = image.neighbourhood(wanted) if len(into) >= STREAMING_BYTES else wanted
                 self.recover(image, more & cells_under(stripe, [(0, stripe.length)]))
-            if image.known[wanted].all():
+            if known or image.known[cells].all():
                 # Unlike a copy between memoryviews, this one lets go of the GIL.
                 np.frombuffer(into, np.uint8)[:] = image.cells.reshape(-1)[position:][: len(into)]
+                image.served += len(into)
+                if image.served >= stripe.length:
+                    # The next image gets this memory while the processor's cache still has it.
+                    self.forget(stripe.number)
                 return
         self.forget(stripe.number)  # A disk may be back by the next attempt.
         raise os_error(errno.EIO)
@@ -60,7 +69,10 @@ class Reader:
     def depth(self, stripe: Stripe) -> int:
         """How many stripes to fetch ahead of the one being read."""
         far = any(drive and drive.disk.remote for drive in self.drives(stripe))
-        return min(max(_CACHED_BYTES // stripe.layout.memory_bytes - 3, 0), 6 if far else 2)
+        return min(
+            max(_CACHED_BYTES // stripe.layout.memory_bytes - 3, 0),
+            6 if far else 2,
+        )
 
     def prefetch(self, stripe: Stripe) -> None:
         if stripe.number not in self._images:
@@ -86,6 +98,13 @@ class Reader:
     def clear(self) -> None:
         with self._lock:
             self._images.clear()
+
+    def _lacks_data(self, stripe: Stripe) -> bool:
+        for column in stripe.layout.data_columns:
+            member = self._members.by_slot.get(stripe.slots[column])
+            if not member or not member.readable or column in stripe.incomplete:
+                return True
+        return False
 
     def _image(self, stripe: Stripe) -> Image:
         with self._lock:

@@ -126,7 +126,7 @@ class Health:
             "bad_blocks": self.bad[member.slot],
             "mended_blocks": self.mended[member.slot],
             "total_bytes": space.total if member.present else None,
-            "free_bytes": space.free if member.present else None,
+            "free_bytes": max(space.free - member.drive.unmeasured, 0) if member.present else None,
         }
 
 

@@ -30,6 +30,8 @@ def one_round(site, parity):
 
     settle()
     write_file(site.mnt / "file", MEBIBYTES)
+    site.remount()
+    settle()
     healthy = seconds_to_read(site.mnt / "file", MEBIBYTES)
     mounted = upkeep()
     site.unmount()
