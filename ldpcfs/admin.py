@@ -14,6 +14,7 @@ from .disks.meter import metered
 from .errors import PoolBusy, PoolError, cause
 from .format.labels import Owner
 from .members.discovery import discover
+from .members.locking import take
 from .mount.points import mount_at, socket_of
 from .requests import Request
 from .turns import Progress, quietly
@@ -50,23 +51,28 @@ def drives_of(paths: Sequence[str]) -> list[Drive | None]:
     """The pool's disks in the order of `status`, neither locked nor opened; None where missing."""
     if len(paths) == 1 and mount_at(paths[0]):
         paths = [disk["path"] for disk in perform(paths, Request("status"))["disks"]]
-    members = discover(paths, lambda location: Drive(disk_at(location)))
+    members = discover(paths, _drive_at)
     return [member.drive if member.present else None for member in members]
 
 
-def _perform_here(paths: Sequence[str], request: Request, progress: Progress) -> dict[str, Any]:
-    # These load numpy, which a command that only talks to a mount does without.
-    from .control.server import ControlServer
-    from .pool import Pool
-    from .upkeep.jobs import run_job
+def _drive_at(location: str) -> Drive:
+    return Drive(disk_at(location))
 
+
+def _perform_here(paths: Sequence[str], request: Request, progress: Progress) -> dict[str, Any]:
     owner = None
     if request.changes_pool:
         address = socket_path(f"process {os.getpid()}", os.geteuid())
         owner = Owner(os.getpid(), socket.gethostname(), "", address)
     try:
         with metered() as meter, contextlib.ExitStack() as stack:
-            pool = stack.enter_context(Pool.open(paths, request.changes_pool, owner=owner))
+            members = take(paths, _drive_at, request.changes_pool, owner)
+            # These load numpy, which a command that only talks to a mount does without.
+            from .control.server import ControlServer
+            from .pool import Environment, Pool
+            from .upkeep.jobs import run_job
+
+            pool = stack.enter_context(Pool.load(members, request.changes_pool, Environment()))
             if owner:  # So that `status` works during a long repair.
                 stack.callback(ControlServer(pool).close)
             report = run_job(pool, request, progress)

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from types import TracebackType
 
 from .disks.base import Disk
 from .disks.drive import DEADLINE_SECONDS, Drive
-from .disks.locations import disk_at, is_url
+from .disks.locations import disk_at
 from .errors import PoolError, cause
 from .format import names
 from .format.labels import Owner
@@ -20,8 +19,7 @@ from .fs.attributes import Attributes
 from .fs.files import Files
 from .fs.inodes import Inodes
 from .fs.tree import Tree
-from .members.discovery import discover
-from .members.locking import announce, attach_all
+from .members.locking import announce, take
 from .members.member import Member, Members, ask
 from .meta.database import Database
 from .meta.history import chain_to
@@ -32,7 +30,6 @@ from .meta.survey import Survey
 from .store import roster
 from .store.reclaim import RELAXED, Reclaimer
 from .store.store import Store
-from .support.mounts import is_within
 from .turns import Turns
 
 log = logging.getLogger(__name__)
@@ -86,13 +83,13 @@ class Pool:
     ) -> "Pool":
         """Readers share the disks and change nothing on them, unless they come as an `owner`."""
         environment = environment or Environment()
-        members = discover(paths, environment.drive)
-        members.exclusive = write or owner is not None
-        members.owner = owner or members.owner
+        return cls.load(take(paths, environment.drive, write, owner), write, environment)
+
+    @classmethod
+    def load(cls, members: Members, write: bool, environment: Environment) -> "Pool":
+        """On disks that have been taken. If it fails, they are let go."""
         with contextlib.ExitStack() as undo:
             undo.callback(members.close)
-            _check_outside(members)
-            attach_all(members)
             found = recover(members)
             undo.callback(found.database.close)
             roster.enrol(members, found.database, environment.drive)
@@ -109,7 +106,7 @@ class Pool:
             if not journal.epoch:
                 for member, holding in found.survey.holdings.items():
                     member.level = is_level(holding, found.head)
-            if owner and not journal.epoch:
+            if members.owner.socket and not journal.epoch:
                 ask(members.readable(), partial(announce, members))
             pool.store.update_space()
             undo.pop_all()
@@ -214,12 +211,3 @@ class Pool:
             log.warning("cannot tidy up: %s", cause(error))
         members.label(members.writable(), journal.floor)
         ask(members.writable(), lambda member: member.drive.delete([names.OWNER]))
-
-
-def _check_outside(members: Members) -> None:
-    """A mount over its own disks would wait for itself."""
-    if point := members.owner.mount_point:
-        for location in (member.location for member in members if not is_url(member.location)):
-            for disk in location, os.path.realpath(location):
-                if is_within(disk, point) or is_within(point, disk):
-                    raise PoolError(f"the mount point {point} overlaps the disk {disk}")

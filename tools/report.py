@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import click
+from rich.cells import cell_len
 
 from ..support.text import counted, printable, size_text
 
@@ -16,6 +17,7 @@ Report = dict[str, Any]
 EXIT_CODES = {"healthy": 0, "degraded": 3, "lost": 4}
 _COLOURS = {"ok": "green", "healthy": "green", "missing": "red", "lost": "red"}
 _RANGES_SHOWN = 4
+_NUMBER_COLUMNS = 3, 4
 
 
 def finish(report: Report, pool: Sequence[str], as_json: bool) -> NoReturn:
@@ -56,15 +58,8 @@ def warn(message: str) -> None:
 
 
 def _show_disks(disks: list[Report]) -> None:
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table(box=None, pad_edge=False)
-    for title in "#", "Disk", "State", "Errors", "Free", "":
-        table.add_column(
-            title, justify="right" if title in ("Errors", "Free") else "left", overflow="fold"
-        )
+    """Laid out here, because loading rich's tables takes as long as a status does."""
+    rows = [["#", "Disk", "State", "Errors", "Free", ""]]
     for index, disk in enumerate(disks):
         remarks = [
             disk["problem"],
@@ -72,15 +67,19 @@ def _show_disks(disks: list[Report]) -> None:
             disk["bad_blocks"] and counted(disk["bad_blocks"], "bad block"),
             disk["mended_blocks"] and f"{counted(disk['mended_blocks'], 'block')} rewritten",
         ]
-        table.add_row(
-            str(index),
-            Text(printable(disk["path"])),
-            Text(disk["state"], _COLOURS.get(disk["state"], "yellow")),
-            f"{disk['errors']:,}",
-            "" if disk["free_bytes"] is None else size_text(disk["free_bytes"]),
-            Text(printable("; ".join(filter(None, remarks)))),
+        free = "" if disk["free_bytes"] is None else size_text(disk["free_bytes"])
+        texts = str(index), disk["path"], disk["state"], f"{disk['errors']:,}", free
+        rows.append([*map(printable, texts), printable("; ".join(filter(None, remarks)))])
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        gaps = [" " * (width - cell_len(text)) for text, width in zip(row, widths, strict=True)]
+        if row is not rows[0]:
+            row[2] = click.style(row[2], fg=_COLOURS.get(row[2], "yellow"))
+        cells = (
+            gap + text if column in _NUMBER_COLUMNS else text + gap
+            for column, (text, gap) in enumerate(zip(row, gaps, strict=True))
         )
-    Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+        click.echo(click.style("  ".join(cells).rstrip(), bold=row is rows[0] or None))
 
 
 def _verdict(report: Report, pool: str) -> tuple[str, str]:

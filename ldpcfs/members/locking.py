@@ -2,21 +2,41 @@
 
 import contextlib
 import errno
+import os
 import re
 import socket
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ..disks.drive import Drive
+from ..disks.locations import is_url
 from ..errors import PoolBusy, PoolError, cause, os_error
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, Label, Owner, read_owner
+from ..support.mounts import is_within
+from .discovery import DriveMaker, discover
 from .member import Member, Members, ask, label_on
 
 _RETRY_SECONDS = 2.0
 
 
-def attach_all(members: Members) -> None:
+def take(
+    paths: Sequence[str], make_drive: DriveMaker, write: bool, owner: Owner | None = None
+) -> Members:
+    """Find a pool's disks and lock them: shared, unless to write or for an `owner`."""
+    members = discover(paths, make_drive)
+    members.exclusive = write or owner is not None
+    members.owner = owner or members.owner
+    try:
+        _check_outside(members)
+        _attach_all(members)
+    except BaseException:
+        members.close()
+        raise
+    return members
+
+
+def _attach_all(members: Members) -> None:
     """Lock the members that discovery found. Raises PoolBusy if another process has any."""
     found = [member for member in members if member.present]
     for member in found:
@@ -47,7 +67,7 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
             raise os_error(errno.EEXIST, "another disk is in its place")
         return label
 
-    def take(member: Member) -> Label | PoolBusy:
+    def hold(member: Member) -> Label | PoolBusy:
         drive = member.drive
         try:
             drive.disk.open()
@@ -62,7 +82,7 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
             drive.close()
             raise
 
-    calls = ask(candidates, take, needed)
+    calls = ask(candidates, hold, needed)
     for member, error in calls.failures.items():
         member.problem = "" if error.errno == errno.ENOENT else cause(error)
     refusals = []
@@ -103,3 +123,12 @@ def _answers(owner: Owner) -> bool:
         except OSError:
             return False
         return probe.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED) == owner.process
+
+
+def _check_outside(members: Members) -> None:
+    """A mount over its own disks would wait for itself."""
+    if point := members.owner.mount_point:
+        for location in (member.location for member in members if not is_url(member.location)):
+            for disk in location, os.path.realpath(location):
+                if is_within(disk, point) or is_within(point, disk):
+                    raise PoolError(f"the mount point {point} overlaps the disk {disk}")

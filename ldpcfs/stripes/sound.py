@@ -1,5 +1,7 @@
 """The quick way to find that nothing is wrong with a stripe."""
 
+import threading
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,6 +14,20 @@ from .checksums import checksums
 from .stripe import Drives, Stripe
 
 
+class _Scratch(threading.local):
+    """Room for one chunk, which stays in the processor's cache from one stripe to the next."""
+
+    def __init__(self) -> None:
+        self.fit(CELL_BYTES)
+
+    def fit(self, size: int) -> None:
+        self.memory = borrow(size)
+        self.views = [block.data for block in self.memory.reshape(-1, CELL_BYTES)]
+
+
+_scratch = _Scratch()
+
+
 def is_sound(stripe: Stripe, drives: Drives) -> bool:
     """True if every block of every chunk is right. False only means that a closer look is needed.
 
@@ -22,14 +38,16 @@ def is_sound(stripe: Stripe, drives: Drives) -> bool:
     if stripe.incomplete or len(present) < layout.width:
         return False
     padding, judge = layout.padding(stripe.length), _Judge(stripe)
-    buffer = borrow(layout.chunk_bytes)
+    if len(_scratch.memory) < layout.chunk_bytes:
+        _scratch.fit(layout.chunk_bytes)
     calls: Calls[int, bool] = Calls()
     for column, drive in enumerate(present):
         cells = layout.stored(column, padding)
-        chunk = buffer[: layout.header_bytes[column] + len(cells) * CELL_BYTES]
+        chunk = _scratch.memory[: layout.header_bytes[column] + len(cells) * CELL_BYTES]
         drive.disk.forget(stripe.name)
         if drive.read_cached(stripe.name, 0, chunk.data):
-            calls.results[column] = judge.approves(column, cells, chunk)
+            views = _scratch.views[layout.header_bytes[column] // CELL_BYTES :]
+            calls.results[column] = judge.approves(column, cells, chunk, views)
         else:
             calls.start(column, drive, judge.read, drive, column, cells, len(chunk))
     return sum(calls.wait().values()) == layout.width
@@ -45,7 +63,13 @@ class _Judge:
         whole = drive.read(self._stripe.name, [(0, chunk.data)]) == [size]
         return whole and self.approves(column, cells, chunk)
 
-    def approves(self, column: int, cells: NDArray[np.int64], chunk: NDArray[np.uint8]) -> bool:
+    def approves(
+        self,
+        column: int,
+        cells: NDArray[np.int64],
+        chunk: NDArray[np.uint8],
+        views: list[memoryview] | None = None,
+    ) -> bool:
         stripe, layout = self._stripe, self._stripe.layout
         band, header = column % layout.bands, chunk[: layout.header_bytes[column]].tobytes()
         if band not in self._bands:
@@ -60,5 +84,5 @@ class _Judge:
             self._bands[band] = header, sums
         expected, sums = self._bands[band]
         body = chunk[len(header) :].reshape(-1, CELL_BYTES)
-        found = checksums(body, np.arange(len(cells)), cells + stripe.seed)
+        found = checksums(body, np.arange(len(cells)), cells + stripe.seed, views)
         return header == expected and found.tobytes() == sums[cells].tobytes()
