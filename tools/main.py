@@ -1,5 +1,6 @@
 """The entry points."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -73,6 +74,7 @@ def repair_main() -> None:
 def _run(command: click.Command, name: str, arguments: Sequence[str]) -> None:
     # We do no linear algebra, and OpenBLAS would start a spinning thread for every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # Starting up makes many objects and little garbage.
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -81,3 +83,5 @@ def _run(command: click.Command, name: str, arguments: Sequence[str]) -> None:
     except (PoolError, OSError) as error:
         click.echo(f"Error: {printable(cause(error))}", err=True)
         sys.exit(1)
+    finally:
+        gc.freeze()  # Taking numba's objects apart at exit costs a third of a second.

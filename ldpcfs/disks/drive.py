@@ -1,6 +1,7 @@
 """A disk in use: its threads, its counters, and the routines that make files durable."""
 
 import errno
+import mmap
 import os
 import posixpath
 import threading
@@ -88,7 +89,9 @@ class Drive:
     def windows(self, name: str, limit: int) -> Iterator[tuple[int, bytes]]:
         """A file in pieces, with their offsets, up to `limit`. A file that is absent is empty."""
         for offset in range(0, limit, _WINDOW_BYTES):
-            window = memoryview(bytearray(min(_WINDOW_BYTES, limit - offset)))
+            # Most files are small, and a mapping costs only the pages that are used.
+            size = min(_WINDOW_BYTES, limit - offset)
+            window = memoryview(mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE))
             try:
                 (count,) = self.read(name, [(offset, window)])
             except (FileNotFoundError, IsADirectoryError, NotADirectoryError):

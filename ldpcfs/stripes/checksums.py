@@ -1,6 +1,7 @@
 """Cell checksums: XXH3-64, seeded so that a cell is right only in its own place."""
 
 import struct
+import sys
 from collections.abc import Callable, Iterable
 from functools import cache
 
@@ -35,7 +36,7 @@ def checksums(
     """
     global _hashed_slowly
     assert cells.flags.c_contiguous and cells.shape[1] == CELL_BYTES
-    is_loaded = compiled_hasher.cache_info().currsize
+    is_loaded = "numba" in sys.modules
     if len(numbers) > _FEW_CELLS and (is_loaded or _hashed_slowly > _WORTH_LOADING_CELLS):
         return compiled_hasher()(cells, numbers, seeds)
     _hashed_slowly += len(numbers)
