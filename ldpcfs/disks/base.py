@@ -93,6 +93,9 @@ class Disk(ABC):
     def forget(self, name: str) -> None:  # noqa: B027 (most disks keep nothing)
         """Have the next read look the file up again, and so notice if it is gone."""
 
+    def evict(self, name: str) -> None:  # noqa: B027
+        """The file, which is durable, is unlikely to be read. Never raises."""
+
     @abstractmethod
     def sync(self, name: str) -> None:
         """Make a file's content durable."""

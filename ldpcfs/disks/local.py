@@ -169,6 +169,12 @@ class LocalDisk(Disk):
         with self._recent_lock:
             self._recent.pop(name, None)
 
+    def evict(self, name: str) -> None:
+        if not self.instant and (file := self._recent.get(name)):
+            self.forget(name)
+            with contextlib.suppress(OSError):
+                os.posix_fadvise(file.number, 0, 0, os.POSIX_FADV_DONTNEED)
+
     def sync(self, name: str) -> None:
         if not self.instant:
             file = self._recent.get(name) or self._open(name, os.O_RDONLY)

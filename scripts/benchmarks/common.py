@@ -39,12 +39,14 @@ def open_uncached(path):
     return descriptor
 
 
-def seconds_to_read(path, mebibytes):
-    """With the mount's cache dropped, and every byte compared."""
+def seconds_to_read(path, mebibytes, cached_mebibytes=None):
+    """With the mount's cache dropped, again whenever it holds so much, and every byte compared."""
 
     def read():
         for number in range(mebibytes):
             assert os.read(descriptor, MIB) == bytes(piece(number))
+            if cached_mebibytes and (number + 1) % cached_mebibytes == 0:
+                os.posix_fadvise(descriptor, 0, (number + 1) * MIB, os.POSIX_FADV_DONTNEED)
 
     descriptor = open_uncached(path)
     try:

@@ -22,9 +22,11 @@ def measure(place, rounds):
             site.create().mount()
             settle()
             table.add("Write, s", column, seconds(write_file, site.mnt / "file", size))
-            table.add("Read, s", column, seconds_to_read(site.mnt / "file", size))
+            for row, cached in ("Read, the mount's cache held to 256 MiB, s", 256), ("Read, s", 0):
+                table.add(row, column, seconds_to_read(site.mnt / "file", size, cached))
             table.add("Peak memory, MiB", column, peak_mebibytes(site.daemon))
             site.unmount()
+            cat_chunks(site)
             table.add("Scrub, unmounted, s", column, seconds(site.run, "scrub", site.pool))
             table.add("`cat` of the chunks, s", column, cat_chunks(site))
             table.add(

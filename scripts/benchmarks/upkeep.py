@@ -31,6 +31,7 @@ def one_round(site, parity):
     settle()
     write_file(site.mnt / "file", MEBIBYTES)
     site.remount()
+    cat_chunks(site)  # Parity is not left in the page cache when it is written.
     settle()
     healthy = seconds_to_read(site.mnt / "file", MEBIBYTES)
     mounted = upkeep()
