@@ -1,4 +1,4 @@
-"""Small pools that fill up while commits copy large tails into the journal."""
+"""The space that part-filled stripes take, in the journal and when they are sealed short."""
 
 import errno
 import random
@@ -8,6 +8,7 @@ import pytest
 
 from harness.pools import new_pool, places, read, remove, reopen, write
 from ldpcfs.codecs import ldpc2d
+from ldpcfs.upkeep.inventory import stripe_rows
 
 MIB = 1 << 20
 NOISE = random.Random(0).randbytes(2 * MIB)
@@ -55,4 +56,15 @@ def test_short_stripes_fill_the_disks_evenly(machine):
         pool.store.drain()
     used = [device.used() for device in machine.devices.values()]
     assert max(used) - min(used) < 2.5 * MIB
+    pool.abandon()
+
+
+def test_large_tails_are_sealed_short_only_while_that_wastes_little(machine):
+    pool = new_pool(machine, ldpc2d.build(8, 2))
+    for number in range(40):
+        write(pool, b"/f", NOISE + NOISE[: MIB // 2], number * 5 * MIB // 2)
+        pool.sync()
+    catalog, capacity = pool.store.catalog, pool.store.catalog.current.capacity
+    lengths = [row[2] for row in stripe_rows(pool.store)]
+    assert min(lengths) < capacity and catalog.footprint <= 1.025 * sum(lengths)
     pool.abandon()
