@@ -22,7 +22,12 @@ _SPACE_SECONDS = 2
 class _Settled(threading.local):
     """What this thread's last change has made durable, so that syncing it needs no request."""
 
+    location = ""
     names: tuple[str, ...] = ()
+
+
+# Not one for each disk: collecting a `local` under Dask's profiler can deadlock Python 3.11.
+_settled = _Settled()
 
 
 class RemoteDisk(Disk):
@@ -35,7 +40,6 @@ class RemoteDisk(Disk):
         self._is_open = self._was_locked = False
         self._lease: Lease | None = None
         self._state_lock = threading.RLock()
-        self._settled = _Settled()
         self._space: Space | None = None
         self._space_due = 0.0
 
@@ -75,11 +79,11 @@ class RemoteDisk(Disk):
 
     def put(self, name: str, parts: Sequence[Buffer]) -> None:
         self._change(self._service.put, name, b"".join(parts))
-        self._settled.names = name, posixpath.dirname(name)
+        _settled.names = name, posixpath.dirname(name)
 
     def write(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
         self._change(self._service.write, name, [(at, bytes(data)) for at, data in pieces])
-        self._settled.names = (name,)
+        _settled.names = (name,)
 
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         ranges = coalesce(((at, len(into)) for at, into in pieces), self._service.gap_bytes)
@@ -93,9 +97,9 @@ class RemoteDisk(Disk):
         return counts
 
     def sync(self, name: str) -> None:
-        settled = self._settled.names
-        self._settled.names = tuple(it for it in settled if it != name)
-        if name not in settled:
+        if _settled.location == self.location and name in _settled.names:
+            _settled.names = tuple(it for it in _settled.names if it != name)
+        else:
             self._ask(self._service.sync, name)
 
     def sync_directory(self, name: str) -> None:
@@ -123,7 +127,7 @@ class RemoteDisk(Disk):
                 yield from self.files(f"{directory}/{entry.name}")
 
     def space(self) -> Space:
-        """It is asked for after every stripe, so an answer is kept for a moment."""
+        """It is asked for often, so an answer is kept for a moment."""
         space, now = self._space, time.monotonic()
         if space is None or now >= self._space_due:
             self._space_due = now + _SPACE_SECONDS
@@ -162,7 +166,7 @@ class RemoteDisk(Disk):
             elif self._was_locked:
                 raise os_error(errno.ENOLCK, "it is not locked for writing")
 
-        self._settled.names = ()
+        _settled.location, _settled.names = self.location, ()
         service.ask(request, *arguments, repeat=service.repeats_writes, guard=guard)
         guard()  # What landed after the lease ended is not acknowledged.
 

@@ -39,7 +39,11 @@ def isolated(home):
         if not name.startswith(("AWS_", "SSH_", "DASK_", "FSSPEC_", "BOTO_"))
         and not name.lower().endswith("_proxy")
     }
-    return kept | {"HOME": str(home), "AWS_EC2_METADATA_DISABLED": "true"}
+    return kept | {
+        "HOME": str(home),
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",  # As docs/remote.md advises.
+    }
 
 
 class Server:

@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+import subprocess
 import sys
 from dataclasses import replace
 from types import SimpleNamespace
@@ -159,6 +160,24 @@ def test_a_worker_writes_only_to_the_clients_disk_while_the_client_owns_it(site)
     with pytest.raises(PoolError, match="another copy"):
         drive.enter(label.pool)
     assert (site.disk(0) / "chunks/000/file").read_bytes() == b"in time"
+
+
+def test_a_profiler_may_look_while_a_disk_is_collected():
+    program = """if True:
+        import gc, sys
+        from ldpcfs.disks.locations import disk_at
+
+        for step in range(300):
+            gc.disable()
+            cycle = [disk_at("sftp://127.0.0.1/never-opened")]
+            cycle.append(cycle)
+            del cycle
+            gc.set_threshold(gc.get_count()[0] + step % 4)
+            gc.enable()
+            (lambda: sys._current_frames())()
+            gc.collect(0)
+    """
+    assert subprocess.run([sys.executable, "-c", program], timeout=40).returncode == 0
 
 
 def test_an_unusable_scheduler_gets_one_message(site, monkeypatch):

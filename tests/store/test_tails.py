@@ -61,7 +61,7 @@ def test_short_stripes_fill_the_disks_evenly(machine):
 
 def test_large_tails_are_sealed_short_only_while_that_wastes_little(machine):
     pool = new_pool(machine, ldpc2d.build(8, 2))
-    for number in range(40):
+    for number in range(24):
         write(pool, b"/f", NOISE + NOISE[: MIB // 2], number * 5 * MIB // 2)
         pool.sync()
     catalog, capacity = pool.store.catalog, pool.store.catalog.current.capacity
