@@ -209,7 +209,8 @@ class Store:
                 numbers = dict.fromkeys(it[2] for it in extents if it[1] >= STREAMING_BYTES)
                 coming = [self.catalog.get(number) for number in list(numbers)[: depth + 1]]
             for ahead in filter(None, coming):
-                self.reader.prefetch(ahead)
+                if ahead.number != stripe.number:  # Later reads may have finished with it.
+                    self.reader.prefetch(ahead)
 
     def _suspect(self, stripe: Stripe, columns: set[int]) -> None:
         with self.lock:

@@ -7,6 +7,7 @@ import pytest
 from xxhash import xxh3_64_intdigest
 
 from harness.pools import job, new_pool, places, read, reopen, write
+from harness.simulated import SimulatedDisk
 from ldpcfs.codecs import ldpc2d
 from ldpcfs.codecs.catalog import build_code
 from ldpcfs.format import names
@@ -146,3 +147,17 @@ def test_peg_rebuilds_a_cell_from_at_most_five(machine, disk):
 @pytest.mark.parametrize("disk", range(6))
 def test_raid6_rebuilds_a_data_chunk_from_a_fifth_fewer_cells(machine, disk):
     assert rebuild_reads(machine, build_code("raid6", 8), disk) <= 0.8 * 6
+
+
+def test_a_read_that_ends_late_does_not_fetch_its_stripe_again(machine, monkeypatch):
+    pool, piece = new_pool(machine, ldpc2d.build(4, 2)), 1 << 20
+    data = random.Random(0).randbytes(4 * piece)
+    write(pool, b"/f", data)
+    pool.close()
+    monkeypatch.setattr(SimulatedDisk, "remote", True)
+    with reopen(machine, write=False) as pool:
+        fetched = []
+        monkeypatch.setattr(pool.store.reader, "prefetch", fetched.append)
+        for start in piece, 0:
+            assert read(pool, b"/f", start, piece) == data[start : start + piece]
+        assert {stripe.number for stripe in fetched} == {1}
