@@ -63,6 +63,11 @@ class Reclaimer:
 
     def reap(self) -> int:
         """Delete the stripes that nothing points to. Returns how many there were."""
+        # A writer must not conclude that the pool is full while their chunks are being deleted.
+        with self._compacting:
+            return self._reap()
+
+    def _reap(self) -> int:
         store, count = self._store, 0
         self.count_usage()
         while True:

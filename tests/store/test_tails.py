@@ -2,12 +2,15 @@
 
 import errno
 import random
+import threading
+import time
 from itertools import count
 
 import pytest
 
 from harness.pools import new_pool, places, read, remove, reopen, write
 from ldpcfs.codecs import ldpc2d
+from ldpcfs.store import reclaim
 from ldpcfs.upkeep.inventory import stripe_rows
 
 MIB = 1 << 20
@@ -44,6 +47,28 @@ def test_freed_space_comes_back_whenever_commits_fall(machine, seed):
     pool.close()
     with reopen(machine) as pool:
         assert all(read(pool, path) == data for path, data in (files | more).items())
+
+
+def test_a_writer_waits_for_chunks_that_are_being_deleted(machine, monkeypatch):
+    machine.sizes = dict.fromkeys(places(8), 12 * MIB)
+    pool = new_pool(machine, ldpc2d.build(8, 3))
+    for path in fill_up(pool, b"first", random.Random(0)):
+        remove(pool, path)
+    deleting, delete_files = threading.Event(), reclaim.delete_files
+
+    def delete_slowly(files):
+        deleting.set()
+        time.sleep(0.5)
+        delete_files(files)
+
+    monkeypatch.setattr(reclaim, "delete_files", delete_slowly)
+    reaper = threading.Thread(target=pool.reclaimer.reap)
+    reaper.start()
+    assert deleting.wait(30)
+    write(pool, b"/second", NOISE * 4)
+    reaper.join()
+    assert read(pool, b"/second") == NOISE * 4
+    pool.abandon()
 
 
 def test_short_stripes_fill_the_disks_evenly(machine):
