@@ -58,7 +58,7 @@ def warn(message: str) -> None:
 
 
 def _show_disks(disks: list[Report]) -> None:
-    """Laid out here, because loading rich's tables takes as long as a status does."""
+    """Laid out here, because loading rich's tables would add a fifth to a status."""
     rows = [["#", "Disk", "State", "Errors", "Free", ""]]
     for index, disk in enumerate(disks):
         remarks = [
