@@ -1,6 +1,6 @@
 """Power cuts at every write and sync, and proof that this test can fail."""
 
-import sys
+from unittest import mock
 
 import pytest
 
@@ -8,7 +8,7 @@ from harness.crashing import CrashTest, KillTest, NotSurvived
 from harness.faulting import FaultRun
 from harness.pools import CODECS
 from ldpcfs.store.log import Log
-from ldpcfs.store.store import Store
+from ldpcfs.store.reclaim import Reclaimer
 
 
 @pytest.mark.parametrize("codec", CODECS)
@@ -79,13 +79,13 @@ def test_not_journalling_the_open_stripe_is_caught(monkeypatch):
 
 
 def test_deleting_chunks_before_the_commit_is_caught(monkeypatch):
-    commit = Store.commit
+    reap = Reclaimer.reap
 
-    def commit_unless_reaping(self, **arguments):
-        if sys._getframe(1).f_code.co_name != "reap":
-            commit(self, **arguments)
+    def reap_without_committing(self):
+        with mock.patch.object(self._store, "commit"):
+            return reap(self)
 
-    monkeypatch.setattr(Store, "commit", commit_unless_reaping)
+    monkeypatch.setattr(Reclaimer, "reap", reap_without_committing)
     assert_is_caught()
 
 
