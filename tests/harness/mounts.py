@@ -98,9 +98,9 @@ class Site:
 
     def start(self, *arguments):
         streams = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
-        self._children.append(
-            subprocess.Popen(self.command(arguments), env=self.environment, **streams)
-        )
+        # A shell starts its background jobs with SIGINT ignored, and their children inherit that.
+        command = ["env", "--default-signal=INT", *self.command(arguments)]
+        self._children.append(subprocess.Popen(command, env=self.environment, **streams))
         return self._children[-1]
 
     def report(self, command, *arguments, expect=0):
