@@ -16,12 +16,12 @@ def choose_slopes(columns: int, layers: int, prime: int) -> tuple[int, ...]:
     Each slope is the smallest that closes the fewest 6-cycles, and then the fewest 8-cycles.
     Distinct slopes close no 4-cycle.
     """
-    slopes = [0]
+    if columns <= 1:
+        return (0,)
+    slopes = choose_slopes(columns - 1, layers, prime)
     steps = [(a, b) for a in range(1, layers) for b in range(1, layers - a)]
-    while len(slopes) < columns:
-        free = (slope for slope in range(prime) if slope not in slopes)
-        slopes.append(min(free, key=lambda slope: _cycles([*slopes, slope], steps, prime)))
-    return tuple(slopes)
+    free = (slope for slope in range(prime) if slope not in slopes)
+    return *slopes, min(free, key=lambda slope: _cycles([*slopes, slope], steps, prime))
 
 
 def _cycles(slopes: list[int], steps: list[tuple[int, int]], prime: int) -> tuple[int, int]:

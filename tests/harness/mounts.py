@@ -1,6 +1,7 @@
 """Driving the installed commands and real mounts, as a user would."""
 
 import contextlib
+import io
 import json
 import os
 import random
@@ -14,6 +15,7 @@ from pathlib import Path
 
 from ldpcfs.format.labels import read_owner
 from ldpcfs.support.mounts import is_within, mounts
+from ldpcfs.tools.create import create
 
 BIN = Path(sys.executable).parent
 MIB = 1 << 20
@@ -38,6 +40,12 @@ def is_running(process):
 def as_root(*command):
     """Making filesystems takes root. `scripts/test` arranges for sudo to be ready."""
     subprocess.run([*([] if os.geteuid() == 0 else ["sudo", "-n"]), *map(str, command)], check=True)
+
+
+def run_create(*arguments):
+    """The command itself, but in this process, which has already loaded the libraries."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        create.main(list(map(str, arguments)), standalone_mode=False)
 
 
 class Site:
@@ -109,7 +117,7 @@ class Site:
         )
 
     def create(self, codec="ldpc2d", disks=8, *arguments):
-        self.run("create", self.pool, "--disks", disks, "--codec", codec, *arguments)
+        run_create(self.pool, "--disks", disks, "--codec", codec, *arguments)
         return self
 
     def mount(self, options=""):

@@ -9,8 +9,8 @@ import boto3
 import pytest
 
 import ldpcfs
+from harness.mounts import run_create
 from harness.servers import Moto, Proxy, Sshd, isolated
-from ldpcfs.tools.create import create
 
 
 @pytest.fixture(scope="session")
@@ -50,8 +50,7 @@ class World:
 
     def create(self, kinds, *options):
         self.disks = [self.location(kind, f"disk{n}") for n, kind in enumerate(kinds.split())]
-        # The command itself, but in this process, which has already loaded the libraries.
-        create.main([*self.disks, *map(str, options)], standalone_mode=False)
+        run_create(*self.disks, *options)
 
     def store(self, mebibytes):
         data = random.Random(2).randbytes(mebibytes << 20)
