@@ -72,7 +72,7 @@ def _base_graph(degrees: Sequence[int], checks: int, random: Random) -> list[lis
                 walks.append(links @ walks[-1])
             # A check with a socket left for every remaining column cannot be passed over.
             urgent = (room >= len(order) - done) & (walks[0] == 0)
-            noise = [random.random() for _ in range(checks)]
+            noise = np.array([random.random() for _ in range(checks)])
             keys = (room == 0, ~urgent, *walks[:4], -room, walks[4], noise)
             check = int(np.lexsort(keys[::-1])[0])
             chosen.append(check)

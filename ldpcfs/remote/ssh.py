@@ -88,7 +88,8 @@ class Session:
 
         async def start() -> asyncssh.SFTPClient:
             starting = filesystem.client.start_sftp_client(path_errors="surrogateescape")
-            return await asyncio.wait_for(starting, CONNECT_SECONDS)
+            client: asyncssh.SFTPClient = await asyncio.wait_for(starting, CONNECT_SECONDS)
+            return client
 
         with contextlib.ExitStack() as undo:
             undo.callback(get_loop().call_soon_threadsafe, filesystem.client.close)

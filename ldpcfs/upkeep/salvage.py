@@ -43,8 +43,8 @@ def salvage(pool: Pool, destination: str, progress: Progress) -> Report:
     report = health.report() | {"lost": describe(copier.gaps.items()), "gap_list": None}
     if report["lost"]:
         candidates = (f"{destination}/ldpcfs-gaps{f'.{n}' if n else ''}.json" for n in count())
-        report["gap_list"] = next(path for path in candidates if not os.path.lexists(path))
-        with open(report["gap_list"], "x") as file:
+        gap_list = report["gap_list"] = next(it for it in candidates if not os.path.lexists(it))
+        with open(gap_list, "x") as file:
             json.dump({"lost": report["lost"]}, file, indent=1)
     if report["lost"] or copier.skipped:
         report["state"] = "lost"
