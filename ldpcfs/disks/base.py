@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -13,6 +13,12 @@ Buffer = bytes | memoryview
 def pieces_of(memory: "NDArray[Any]", runs: "NDArray[Any]") -> list[tuple[int, memoryview]]:
     view = memory.data
     return [(offset, view[position : position + size]) for offset, position, size in runs.tolist()]
+
+
+class OpenFile(Protocol):
+    """Its descriptor is open for as long as it is held."""
+
+    def fileno(self) -> int: ...
 
 
 class Space(NamedTuple):
@@ -66,9 +72,13 @@ class Disk(ABC):
     def write(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
         """Write at offsets within, or past the end of, a file that exists."""
 
-    def write_soon(self, name: str, offset: int, data: Buffer) -> None:
-        """Write, and start on the work of the `sync` that will follow."""
+    def write_soon(self, name: str, offset: int, data: Buffer) -> OpenFile | None:
+        """Write, and start on the work of the `sync` that will follow.
+
+        If a file is returned, an `fdatasync` of it does as well as that `sync`.
+        """
         self.write(name, [(offset, data)])
+        return None
 
     def write_durably(self, name: str, offset: int, data: Buffer) -> None:
         self.write(name, [(offset, data)])

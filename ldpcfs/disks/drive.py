@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ..format.records import BLOCK_BYTES
 from ..support.workers import Workers, in_parallel
 from . import meter
-from .base import Buffer, Disk, Space
+from .base import Buffer, Disk, OpenFile, Space
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -115,9 +115,10 @@ class Drive:
         self._sync_content(name)
         self._sync_entry(name)
 
-    def begin_extending(self, name: str, offset: int, data: Buffer) -> None:
-        self.disk.write_soon(name, offset, data)
+    def begin_extending(self, name: str, offset: int, data: Buffer) -> OpenFile | None:
+        file = self.disk.write_soon(name, offset, data)
         self._account(written=len(data))
+        return file
 
     def extend(self, name: str, offset: int, data: Buffer | None) -> None:
         """Write into a file that `store` made, durably. With no `data`, finish what was begun."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import os_error
 from ..format.names import META
 from ..support.mounts import mount_holding
-from .base import Buffer, Disk, Space
+from .base import Buffer, Disk, OpenFile, Space
 from .linux import open_if_cached, start_writeback
 
 if TYPE_CHECKING:
@@ -37,6 +37,9 @@ class _Descriptor:
 
     def __init__(self, number: int, writable: bool = False) -> None:
         self.number, self.writable = number, writable
+
+    def fileno(self) -> int:
+        return self.number
 
     def __del__(self, close: Callable[[int], None] = os.close) -> None:
         try:  # noqa: SIM105 (at interpreter exit contextlib may be gone)
@@ -121,10 +124,11 @@ class LocalDisk(Disk):
         for offset, data in pieces:
             _write_all(file, [data], offset)
 
-    def write_soon(self, name: str, offset: int, data: Buffer) -> None:
+    def write_soon(self, name: str, offset: int, data: Buffer) -> OpenFile:
         file = self._reuse(name)
         _write_all(file, [data], offset)
         start_writeback(file.number, offset, len(data))
+        return file
 
     def write_durably(self, name: str, offset: int, data: Buffer) -> None:
         file = self._reuse(name)

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from ..support.workers import Workers
 from .drive import Drive
@@ -26,8 +26,8 @@ class Relay:
         self._workers = Workers("relay", 64)
         self._pause = self._strikes = 0
 
-    def run(self, head_starts: Iterable[Callable[[], None]], waiting: Waiting) -> None:
-        """Returns when every call has been started. Head starts come first, and may be left out."""
+    def run(self, head_start: Callable[[], None], waiting: Waiting) -> None:
+        """Returns when every call has been started. The head start is first, or left out."""
         if self._pause:
             self._pause -= 1
         else:
@@ -35,9 +35,7 @@ class Relay:
             running.acquire()
 
             def in_turn() -> None:
-                for head_start in head_starts:
-                    if waiting:
-                        head_start()
+                head_start()
                 with contextlib.suppress(IndexError):
                     while True:
                         waiting.popleft()[1]()

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
+from ..disks.joint import JointWrite
 from ..disks.relay import Relay
 from ..errors import os_error
 from ..format import names
@@ -108,20 +109,13 @@ class Journal:
             raise self._no_majority()
         for member in members:
             member.current &= member in targets
-        segments, begun, length = self.segments, set(), len(blocks)
+        segments, length = self.segments, len(blocks)
         cramped = [
             member
             for member, (_, end, size) in segments.items()
             if end + length + _LOW_BYTES > size and member.drive.disk.appends
         ]
-
-        def begin(member: Member) -> None:
-            """Syncing the disks in turn is much quicker if all their writes are under way."""
-            disk, segment = member.drive.disk, segments.get(member)
-            if segment and not disk.instant and not disk.remote:
-                with contextlib.suppress(OSError):
-                    member.drive.begin_extending(segment.name, segment.end, blocks)
-                    begun.add(member)
+        joint = JointWrite(blocks, {it.drive: segments[it][:2] for it in targets if it in segments})
 
         def write(member: Member) -> Segment:
             drive, segment = member.drive, segments.get(member)
@@ -130,14 +124,15 @@ class Journal:
             name, start, size = segment
             if member in cramped:
                 drive.begin_extending(name, start, blocks)
-                begun.add(member)
                 size = _pad(member, name, max(start + length, size), start + length)
-            drive.extend(name, start, None if member in begun else blocks)
+                drive.extend(name, start, None)
+            else:
+                joint.finish(drive)
             return Segment(name, start + length, size)
 
         relay = None
         if length <= _SMALL_FRAME_BYTES and not cramped:
-            relay = partial(self._relay.run, (partial(begin, member) for member in targets))
+            relay = partial(self._relay.run, joint.lead)
         self.segments = write_to(targets, write, members.majority, relay)
         if len(self.segments) < members.majority:
             for member in targets:

@@ -1,0 +1,53 @@
+"""Extending a file on each of several disks by the same few bytes."""
+
+import contextlib
+from queue import SimpleQueue
+
+from ..errors import os_error
+from .aio import sync_together
+from .drive import Drive
+
+_Answer = SimpleQueue[int | None]
+"""The errno of the leader's sync, 0, or None if it made none."""
+
+
+class JointWrite:
+    """`lead` may do the work for all disks. `finish` must be called for each, before, during or
+    after that, and waits for no disk but its own.
+
+    Linux reports a failed write to only one sync of an open file. So whichever of the two comes
+    first claims the disk, and the other does not sync it.
+    """
+
+    def __init__(self, data: bytes, places: dict[Drive, tuple[str, int]]) -> None:
+        self._data, self._places = data, places
+        self._claims: dict[Drive, _Answer | None] = {}
+
+    def lead(self) -> None:
+        """Syncs that start together share their work, if the disks share a device."""
+        written = {}
+        for drive, (name, offset) in self._places.items():
+            if drive not in self._claims and not drive.disk.instant and not drive.disk.remote:
+                with contextlib.suppress(OSError):
+                    written[drive] = drive.begin_extending(name, offset, self._data)
+        descriptors, answers = [], []
+        try:
+            for drive, file in written.items():
+                answer: _Answer = SimpleQueue()
+                if file and self._claims.setdefault(drive, answer) is answer:
+                    answers.append(answer)
+                    descriptors.append(file.fileno())
+            for index, code in sync_together(descriptors):
+                answers[index].put(code)
+        finally:
+            for answer in answers:
+                answer.put(None)
+
+    def finish(self, drive: Drive) -> None:
+        """Returns once the bytes are durable on this disk."""
+        if (answer := self._claims.setdefault(drive, None)) is None:
+            drive.extend(*self._places[drive], self._data)
+        elif (code := answer.get()) is None:
+            drive.extend(*self._places[drive], None)
+        elif code:
+            raise os_error(code)
