@@ -11,6 +11,11 @@ import click
 PARTS = ["codec", "mounts", "upkeep", "response", "growth", "scale", "latency"]
 
 
+def processor_ticks():
+    """In each state so far. The last is time that a virtual machine's host gave to others."""
+    return [int(ticks) for ticks in Path("/proc/stat").read_text().split()[1:9]]
+
+
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option(
@@ -44,7 +49,10 @@ def bench(parts, rounds, places):
         chosen = places or (Path(tempfile.gettempdir()), Path("/dev/shm"))
         for place in chosen if part in ("mounts", "upkeep", "response") else chosen[:1]:
             print(f"\n## {part}, on {mount_holding(str(place)).kind}\n", flush=True)
+            before = processor_ticks()
             module.measure(place, rounds)
+            spent = [now - then for now, then in zip(processor_ticks(), before, strict=True)]
+            print(f"\nThe host took away {spent[-1] / sum(spent):.0%} of the processors' time.")
 
 
 bench(prog_name="scripts/bench")

@@ -46,6 +46,7 @@ def model(operations, seed, codec):
     from harness.mounts import Site
 
     with tempfile.TemporaryDirectory() as directory, Site(Path(directory)) as site:
+        site.shows_log = False
         counts = compare_with_directory(
             site, codec, seed, operations, upsets=max(operations // 10_000, 3)
         )
@@ -62,6 +63,7 @@ def kill(rounds, seed):
 
     for name, run in ("mount", kill_mounts), ("repair", kill_repairs):
         with tempfile.TemporaryDirectory() as directory, Site(Path(directory)) as site:
+            site.shows_log = False
             print(f"{name}: {run(site, rounds, seed)}", flush=True)
 
 
