@@ -8,13 +8,15 @@ import subprocess
 import pytest
 
 import ldpcfs
+from harness.mounts import BIN
 from harness.second_reader import FormatError, Reader, read_pool
 
 CODECS = ["ldpc2d", "raid6", "scldpcl", "mojette", "peg"]
 
 
 def command(*arguments):
-    subprocess.run(["ldpcfs", *map(str, arguments)], check=True, capture_output=True, timeout=60)
+    line = [BIN / "ldpcfs", *map(str, arguments)]
+    subprocess.run(line, check=True, capture_output=True, timeout=60)
 
 
 def create(directory, codec="ldpc2d", disks=8):
