@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from .codecs.code import Code
 from .disks.locations import is_url
 from .errors import PoolError, cause
-from .format import names
+from .format import labels, names
 from .format.labels import MAX_DISKS
 from .members.blank import check_apart, check_blank, claim, wipe
 from .members.discovery import disks_in
@@ -29,7 +29,7 @@ def create_pool(
     environment = environment or Environment()
     check_count(len(locations), code)
     check_apart(locations)
-    members = Members(secrets.token_hex(16), ())
+    members = Members(secrets.token_hex(16), (), features=labels.FEATURES)
     members.replace(
         Member(secrets.token_hex(16), environment.drive(location), slot=slot)
         for slot, location in enumerate(locations)

@@ -134,6 +134,15 @@ class Pool:
                 f"the pool cannot be changed: {self.store.read_only}{''.join(problems[:1])}"
             )
 
+    def enable_feature(self, feature: str) -> None:
+        """From now on, a release that lacks the feature refuses the pool."""
+        members = self.members
+        if feature not in members.features:
+            self.require_writable()
+            with self.turns.roster_lock, self.store.commit_lock:
+                members.features |= {feature}
+                members.label(members.writable(), self.store.journal.floor)
+
     def sync(self) -> None:
         """What `fsync` does. It covers every file."""
         store = self.store

@@ -14,6 +14,7 @@ from .records import Collector, Kind, seal
 
 VERSION = 1
 FEATURES: frozenset[str] = frozenset()
+"""Those that this release knows. A new pool has them all."""
 MAX_DISKS = 64
 MAX_FILE_BYTES = 2 << 20
 _COPIES = 4
@@ -43,9 +44,11 @@ class Label:
     revision: int
     floor: tuple[int, int]
     members: tuple[Whereabouts, ...]
+    features: frozenset[str] = frozenset()
 
     def to_file(self) -> bytes:
-        fields = {"version": VERSION, "features": sorted(FEATURES), **asdict(self)}
+        fields = {"version": VERSION, "features": [], **asdict(self)}
+        fields["features"] = sorted(self.features)
         return seal(Kind.LABEL, 0, self.revision, json.dumps(fields).encode()) * _COPIES
 
 
@@ -98,6 +101,7 @@ def parse_label(payload: bytes) -> Label | None:
             _count(fields["revision"]),
             (_count(epoch), _count(sequence)),
             members,
+            frozenset(fields["features"]),
         )
     except (ValueError, KeyError, TypeError, RecursionError):
         return None

@@ -93,6 +93,7 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
         else:
             member.floor = outcome.floor
             members.revision = max(members.revision, outcome.revision)
+            members.features |= outcome.features
             member.present, member.drive.stalled, member.problem = True, False, ""
     if refusals:
         raise max(refusals, key=lambda busy: busy.socket is not None)

@@ -79,6 +79,7 @@ class Members:
     pool: str
     all: tuple[Member, ...]
     revision: int = 0
+    features: frozenset[str] = frozenset()
     exclusive: bool = True
     strangers: dict[str, str] = field(default_factory=dict)
     """Disks that were found and left alone, each with the reason."""
@@ -112,7 +113,7 @@ class Members:
         revision = self.revision
 
         def write(member: Member) -> None:
-            content = Label(self.pool, member.id, revision, floor, places).to_file()
+            content = Label(self.pool, member.id, revision, floor, places, self.features).to_file()
             for name in names.LABELS:
                 member.drive.store(name, [content])
 
