@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import count
 from time import time_ns
 from typing import Any
@@ -30,11 +30,17 @@ _fill_stat = stat_packer(
     *("st_blocks", "st_atimespec", "st_mtimespec", "st_ctimespec"),
 )
 
+CHANGE_NAMES = ("create", "mknod", "mkdir", "symlink", "link", "unlink", "rmdir", "rename")
+CHANGE_FILES = (
+    *("write", "truncate", "fallocate", "chmod", "chown", "utimens", "setxattr", "removexattr"),
+)
+
 
 class Adapter(Binding):
     """The kernel checks permissions. A callback that is given a handle gets no path."""
 
-    def __init__(self, pool: Pool, on_start: Callable[[], None]) -> None:
+    def __init__(self, pool: Pool, on_start: Callable[[], None], synced: Iterable[str]) -> None:
+        """The callbacks named in `synced` return only once their change is durable."""
         self._pool, self._on_start, self._lock = pool, on_start, pool.store.lock
         self._tree, self._files, self._attributes = pool.tree, pool.files, pool.attributes
         self._inodes = pool.inodes
@@ -42,6 +48,8 @@ class Adapter(Binding):
         self._handles = self._coherence.handles
         self._listings: dict[int, Listing] = {}
         self._handle_numbers = count(1)
+        for name in synced:
+            setattr(self, name, self._then_sync(getattr(self, name)))
 
     def started(self) -> None:
         self._on_start()
@@ -206,6 +214,9 @@ class Adapter(Binding):
             with self._lock:
                 if append and self._inodes.get(number).size != start + written:
                     coherence.invalidate({handle.entry})
+        # The kernel follows a write through its cache with an fsync. For others it only tells us.
+        if file.flags & os.O_DSYNC and (handle.direct or file.flags & os.O_DIRECT):
+            self._pool.sync()
         return written
 
     def lseek(self, path: bytes, start: int, whence: int, info: int) -> int:
@@ -234,6 +245,14 @@ class Adapter(Binding):
 
     def releasedir(self, path: None, info: int) -> None:
         del self._listings[file_at(info).fh]
+
+    def _then_sync(self, callback: Callable[..., int | None]) -> Callable[..., int | None]:
+        def synced(*arguments: Any) -> int | None:
+            result = callback(*arguments)
+            self.fsync(None, 0, 0)
+            return result
+
+        return synced
 
     def _find(self, path: bytes | None, info: int | None) -> tuple[int, Entry]:
         """Under the lock: the inode, or 0, and the name by which it was reached."""

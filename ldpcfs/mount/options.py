@@ -17,6 +17,8 @@ _FOR_MOUNT_ITSELF = {
 class MountOptions:
     read_only: bool = False
     keeps_atime: bool = True
+    syncs_all: bool = False
+    syncs_names: bool = False
     seconds: dict[str, float] = field(default_factory=dict)
     """`deadline` and `scrub_interval`, where they are given."""
     for_fuse: list[str] = field(default_factory=list)
@@ -35,6 +37,9 @@ def parse_options(text: str) -> MountOptions:
             options.seconds[name] = _seconds(name, value)
         elif option in _FOR_FUSE:
             options.for_fuse.append(option)
+            options.syncs_names |= option == "dirsync"
+            if option in ("sync", "async"):
+                options.syncs_all = option == "sync"
         elif option not in _FOR_MOUNT_ITSELF and not name.startswith(("x-", "comment")):
             raise ValueError(f"there is no mount option {option!r}")
     return options

@@ -71,7 +71,7 @@ def serve(
 def _run(
     pool: Pool, source: str, options: MountOptions, on_ready: Callable[[list[str]], None]
 ) -> None:
-    from .adapter import Adapter
+    from .adapter import CHANGE_FILES, CHANGE_NAMES, Adapter
     from .binding import MountError
 
     mount_point = pool.members.owner.mount_point
@@ -91,8 +91,12 @@ def _run(
     sys.setswitchinterval(0.0005)
     gc.set_threshold(50_000)
     flags = [*options.for_fuse, *(["ro"] if options.read_only else [])]
+    synced = [
+        *(CHANGE_NAMES if options.syncs_names or options.syncs_all else ()),
+        *(CHANGE_FILES if options.syncs_all else ()),
+    ]
     try:
-        Adapter(pool, on_start).serve(mount_point, source, flags, CACHE_SECONDS)
+        Adapter(pool, on_start, synced).serve(mount_point, source, flags, CACHE_SECONDS)
     except MountError as error:
         raise PoolError(f"cannot mount at {mount_point}: {error}") from None
 
