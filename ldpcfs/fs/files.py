@@ -75,6 +75,8 @@ class Files:
                         holes = 0
                     inode.allocated += store.write(number, offset, data, holes)
                     inode.size = end if end > size else size
+                    if inode.allocated > inode.size:  # Lost extents have been written again.
+                        inode.allocated = inode.size
                     self._modified(inode)
                     return len(data)
             self._reclaimer.make_room(len(data))
@@ -85,6 +87,7 @@ class Files:
             if size < inode.size and inode.allocated:
                 inode.allocated -= self._store.extents.punch(number, size)
             inode.size = size
+            inode.allocated = max(min(inode.allocated, size), 0)  # Its extents may have been lost.
             self._modified(inode)
 
     def punch(self, number: int, start: int, length: int, grow: bool = False) -> None:

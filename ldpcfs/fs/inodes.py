@@ -7,6 +7,7 @@ from operator import attrgetter
 
 from ..errors import os_error
 from ..format.tables import ATTRIBUTES, INODES
+from ..meta.audit import last_inode
 from ..store.store import Store
 from ..support.cache import Cache
 
@@ -49,6 +50,7 @@ class Inodes:
         """Whoever changes an inode puts it here."""
         self.open_counts: dict[int, int] = {}
         self._next = self._saved_next = self._database.setting("next_inode") or ROOT
+        self._next = max(self._next, last_inode(self._database) + 1)
         self.count: int = self._database.query("SELECT count(*) FROM inodes")[0][0]
         store.before_commit = self.flush
 

@@ -138,6 +138,15 @@ class Tree:
             if other and flags == EXCHANGE:
                 self._enter(source, old[1], other, now)
 
+    def set_entry(self, parent: int, name: bytes, inode: Inode | None) -> None:
+        """For repair, which holds the lock: checks nothing, and changes no inode."""
+        if inode:
+            self._database.put(ENTRIES, (parent, name, inode.number, inode.mode >> 12))
+        else:
+            self._database.delete(ENTRIES, (parent, name))
+        self._entries.put((parent, name), inode.number if inode else 0)
+        self._directories.clear()
+
     def _load(self, entry: tuple[int, bytes]) -> int:
         if len(entry[1]) > limits.NAME_BYTES:
             raise os_error(errno.ENAMETOOLONG)

@@ -1,0 +1,116 @@
+"""Checking that the metadata agrees with itself, while the pool is in use.
+
+Tables are scanned a batch at a time for candidates. Each candidate is then examined under one
+holding of the lock, so a change that is made meanwhile is never mistaken for a fault.
+"""
+
+import contextlib
+import time
+from collections.abc import Iterable, Iterator
+
+from ..format.tables import ENTRIES, EXTENTS, Row
+from ..fs.inodes import ROOT
+from ..meta.audit import LEAST, MOST, Audit, Name
+from ..pool import Pool
+from ..turns import Progress, quietly
+from .inconsistency import Examiner, Inconsistency, is_well_formed
+
+_BATCH = 1024
+
+
+def check_consistency(pool: Pool, progress: Progress = quietly) -> list[Inconsistency]:
+    """All that is wrong, by inode. Of a tree that is cut off, only the top is named."""
+    with inspecting(pool, progress) as inspection:
+        found = {
+            number: findings
+            for number in inspection.candidates()
+            if (findings := inspection.examine(number))
+        }
+    return [finding for number in sorted(found) for finding in found[number]]
+
+
+def check_inodes(pool: Pool, numbers: Iterable[int]) -> list[Inconsistency]:
+    """What is wrong with these inodes now. Unless there are none, it reads through all entries."""
+    if not (wanted := sorted(set(numbers))):
+        return []
+    with inspecting(pool, quietly, wanted) as inspection:
+        return [finding for number in wanted for finding in inspection.examine(number)]
+
+
+@contextlib.contextmanager
+def inspecting(
+    pool: Pool, progress: Progress, only: Iterable[int] | None = None
+) -> Iterator["Inspection"]:
+    with pool.store.lock:
+        audit = Audit(pool.store.database, everything=only is None)
+    try:
+        for number in only or ():
+            with pool.store.lock:
+                audit.want(number)
+        inspection = Inspection(pool, audit, progress)
+        key: Row | None = LEAST, b""
+        while key:
+            with inspection.step():
+                key = audit.index_names(key, _BATCH)
+        yield inspection
+    finally:
+        with contextlib.suppress(OSError), pool.store.lock:
+            audit.close()
+
+
+class Inspection:
+    def __init__(self, pool: Pool, audit: Audit, progress: Progress) -> None:
+        self._pool, self._audit, self._progress = pool, audit, progress
+        self.examiner = Examiner(audit)
+
+    @contextlib.contextmanager
+    def step(self) -> Iterator[None]:
+        """One holding of the lock, with every change in the tables."""
+        self._progress("Checking the metadata", 0, 0)
+        time.sleep(0)  # Or this thread takes the lock again before one that waits for it can.
+        with self._pool.store.lock:
+            self._pool.inodes.flush()
+            yield
+
+    def fills(self) -> dict[int, int]:
+        return {number: it.fill for number, it in self._pool.store.log.buffered.items()}
+
+    def examine(self, number: int) -> list[Inconsistency]:
+        with self.step():
+            return self.examiner.examine(number, self.fills())
+
+    def candidates(self) -> Iterator[int]:
+        yield ROOT
+        yield from self._from_entries()
+        yield from self._from_extents()
+        yield from self._from_inodes()
+
+    def _from_entries(self) -> Iterator[int]:
+        key: Row | None = LEAST, b""
+        while key:
+            with self.step():
+                rows = self._audit.entries_with_types(key, _BATCH)
+                key = self._audit.key_after(ENTRIES, key, _BATCH)
+            yield from {row[0] for row in rows if row[4] is None}
+            for parent, name, inode, kind, parent_kind, true_kind in rows:
+                if kind != true_kind or not is_well_formed(Name(parent, name, kind, parent_kind)):
+                    yield inode
+
+    def _from_extents(self) -> Iterator[int]:
+        key: Row | None = LEAST, LEAST
+        before: set[int] = set()
+        while key:
+            with self.step():
+                inodes = self._audit.doubtful_extents(key, _BATCH, self.fills())
+                key = self._audit.key_after(EXTENTS, key, _BATCH)
+            yield from inodes - before
+            before = inodes
+
+    def _from_inodes(self) -> Iterator[int]:
+        first = LEAST
+        while first <= MOST:
+            with self.step():
+                last = self._audit.last_of_batch(first, _BATCH)
+                inodes = self._audit.doubtful_inodes(first, last)
+            yield from inodes
+            first = last + 1
