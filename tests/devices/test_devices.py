@@ -40,10 +40,21 @@ def test_broken_sectors_hide_behind_the_cache(device):
     forget_cached(device.point)
     with pytest.raises(OSError):
         (device.point / "synced").read_bytes()
-    with pytest.raises(OSError):
-        write_durably(device.point / "new", b"refused")
     device.unplug()
     assert (device.mount().point / "synced").read_bytes() == b"kept"
+
+
+def test_a_refused_write_stays_in_the_cache_only(device):
+    device.refuse_writes()
+    with open(device.point / "synced", "r+b", buffering=0) as file:
+        file.write(b"lost")
+        with pytest.raises(OSError) as refusal:
+            os.fsync(file.fileno())
+    assert refusal.value.errno == errno.EIO
+    assert (device.point / "synced").read_bytes() == b"lost"
+    device.unplug()
+    assert (device.mount().point / "synced").read_bytes() == b"kept"
+    write_durably(device.point / "new", b"taken")
 
 
 def test_a_full_drive_takes_writes_once_there_is_room(device):

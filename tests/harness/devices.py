@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import fcntl
 import os
 import shutil
 import struct
@@ -37,16 +38,18 @@ def forget_cached(directory):
 
 
 class Device:
-    """An image file that holds ext4, and its mount point. The image is what the platters hold."""
+    """An image that holds ext4, and its mount point. The image is what the platters hold.
+
+    `image` is a link to a file in memory, because only such a file can be sealed against writes.
+    """
 
     def __init__(self, image, point):
         self.image, self.point = Path(image), Path(point)
-        self.is_mounted = False
+        self.is_mounted, self._number, self._memory = False, None, None
 
     def format(self, size_mib):
-        self.image.unlink(missing_ok=True)
-        with open(self.image, "xb") as file:
-            file.truncate(size_mib * MIB)
+        self._load(os.devnull)
+        os.truncate(self.image, size_mib * MIB)
         owner = f"root_owner={os.getuid()}:{os.getgid()}"
         shape = ["-b", "4096", "-m", "0", "-J", "size=4", "-E", owner]
         subprocess.run([_MKFS, "-qF", *shape, self.image], check=True, capture_output=True)
@@ -58,7 +61,7 @@ class Device:
         # The loop device goes away with the filesystem's last user. With so long an interval,
         # ext4 commits only when it is asked to, so that a missing sync shows.
         as_root("mount", "-t", "ext4", "-o", "loop,commit=600", self.image, self.point)
-        self.is_mounted = True
+        self.is_mounted, self._number = True, self.point.stat().st_dev
         return self
 
     def unmount(self):
@@ -69,15 +72,24 @@ class Device:
     def halt(self):
         """From now on nothing reaches the image, and the filesystem answers EIO."""
         _ioctl_as_root(self.point, _EXT4_IOC_SHUTDOWN, struct.pack("I", _NO_LOG_FLUSH))
+        self.refuse_writes()  # Those that were under way, too.
+
+    def refuse_writes(self):
+        """The device fails every write with EIO, under a filesystem that goes on.
+
+        A write fails only when it is synced, and stays in the page cache. The image keeps what it
+        held, and `unplug` followed by `mount` cures the drive.
+        """
+        fcntl.fcntl(self._memory, fcntl.F_ADD_SEALS, fcntl.F_SEAL_WRITE)
 
     def break_sectors(self):
-        """The device fails every read and write under a filesystem that goes on.
+        """Like `refuse_writes`, but reads fail as well, unless the page cache answers them.
 
-        What is cached can still be read, and a write fails only when it is synced. The image
-        keeps what it held, and `unplug` followed by `mount` cures the drive.
+        This shrinks the device, and ext4 retries some writes to a shrunken device until it is
+        halted. So use it to test reading.
         """
-        number = self.point.stat().st_dev
-        name = Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}").resolve().name
+        number = f"{os.major(self._number)}:{os.minor(self._number)}"
+        name = Path("/sys/dev/block", number).resolve().name
         status = bytearray(_LOOP_INFO_BYTES)
         struct.pack_into("Q12xI", status, _SIZE_LIMIT_OFFSET, 512, _AUTOCLEAR)
         _ioctl_as_root(f"/dev/{name}", _LOOP_SET_STATUS64, status)
@@ -90,16 +102,14 @@ class Device:
         """Pulls the cable or the power: what was not synced is lost, and open files give EIO."""
         self.halt()
         # Whoever still has a file open keeps the old image, and cannot reach the copy.
-        copy = self.image.with_name(f"{self.image.name}.cut")
-        self.copy_image(copy)
+        self._load(self.image)
         self._detach()
-        copy.replace(self.image)
 
     def destroy(self):
         if self.is_mounted:
             self.halt()
             self._detach()
-        self.image.unlink(missing_ok=True)
+        self._release()
 
     def fill(self):
         """Takes all the free space, as another program might. `make_room` gives it back."""
@@ -121,13 +131,28 @@ class Device:
         os.fsync(directory)  # ext4 reuses blocks only once their release is committed.
         os.close(directory)
 
+    def _load(self, source):
+        """Takes a copy of `source` as the new image."""
+        memory = os.memfd_create(self.image.name, os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING)
+        path = f"/proc/{os.getpid()}/fd/{memory}"
+        _copy_sparsely(source, path)
+        self._release()
+        self._memory = memory
+        self.image.symlink_to(path)
+
+    def _release(self):
+        if self._memory is not None:
+            self.image.unlink(missing_ok=True)
+            os.close(self._memory)
+            self._memory = None
+
     def _detach(self):
         as_root("umount", "-l", self.point)
         self.is_mounted = False
 
 
 class Devices(contextlib.ExitStack):
-    """Makes drives, with their images in a directory. Leaving it destroys them all."""
+    """Makes drives, with links to their images in a directory. Leaving it destroys them all."""
 
     def __init__(self, directory):
         super().__init__()
@@ -142,7 +167,7 @@ class Devices(contextlib.ExitStack):
     def clone(self, device, point):
         """A drive that holds what `device` would after a power cut now. It is not mounted."""
         twin = self._register(point)
-        device.copy_image(twin.image)
+        twin._load(device.image)
         return twin
 
     def _register(self, point):
