@@ -16,7 +16,14 @@ class PoolBusy(PoolError):
 
 
 def os_error(number: int, detail: str | None = None) -> OSError:
-    return OSError(number, detail or os.strerror(number))
+    """An error that we raise on purpose, with nothing left half done."""
+    error = OSError(number, detail or os.strerror(number))
+    vars(error)["deliberate"] = True
+    return error
+
+
+def is_deliberate(error: BaseException) -> bool:
+    return isinstance(error, PoolError) or "deliberate" in vars(error)
 
 
 def cause(error: BaseException) -> str:

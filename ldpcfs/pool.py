@@ -11,7 +11,7 @@ from types import TracebackType
 from .disks.base import Disk
 from .disks.drive import DEADLINE_SECONDS, Drive
 from .disks.locations import disk_at
-from .errors import PoolError, cause
+from .errors import PoolError, cause, is_deliberate
 from .format import names
 from .format.labels import Owner
 from .format.records import BLOCK_BYTES, count_blocks
@@ -71,7 +71,7 @@ class Pool:
         self.may_write = False
         """Whether it is meant to be written, which `store.read_only` may still prevent."""
         self.rolled_back = False
-        self.turns = Turns()
+        self.turns = Turns(database.distrust)
 
     @classmethod
     def open(
@@ -195,9 +195,17 @@ class Pool:
         return self
 
     def __exit__(
-        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
     ) -> None:
-        self.close()
+        """Nothing is committed after an unexpected exception: it may have cut a change short."""
+        if error is None or is_deliberate(error):
+            self.close()
+        else:
+            self.store.database.distrust(error)
+            self.abandon()
 
     def _finish(self) -> None:
         store, members, journal = self.store, self.members, self.store.journal

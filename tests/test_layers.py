@@ -30,6 +30,7 @@ LAYERS = [
     "control",
     "mount",
     "admin",
+    "rawfile",
     "volume",
     "tools",
 ]

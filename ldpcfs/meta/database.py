@@ -8,12 +8,15 @@ for each row than a statement from within a FUSE callback.
 """
 
 import errno
+import logging
 import sqlite3
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
-from ..errors import os_error
+from ..errors import cause, os_error
 from ..format.tables import SETTINGS, TABLES, Row, Table, decode_batches, encode_batch
+
+log = logging.getLogger(__name__)
 
 Runs = list[tuple[bool, list[Row]]]
 Changes = dict[Table, Runs]
@@ -65,6 +68,8 @@ class Database:
 
     def peek(self, sql: str, arguments: Row) -> list[Any]:
         """As `query`, for a caller who knows that no change to these rows is waiting."""
+        if self.broken:
+            raise os_error(errno.EIO, self.broken)
         try:
             return self._cursor.execute(sql, arguments).fetchall()
         except sqlite3.Error as error:
@@ -114,15 +119,26 @@ class Database:
     def set(self, name: str, value: int) -> None:
         self.put(SETTINGS, (name.encode(), value))
 
-    def take_changes(self, only: Sequence[Table] = TABLES) -> Changes:
-        if self._deferred:
-            self.apply()
-        self._record()
-        if self.broken:
-            raise os_error(errno.EIO, self.broken)
-        taken = {table: self._changes.pop(table) for table in list(self._changes) if table in only}
-        if not self._changes:
-            self.changed_rows = 0
+    def take_changes(self) -> Changes:
+        self._collect()
+        taken, self._changes, self.changed_rows = self._changes, {}, 0
+        return taken
+
+    def take_changes_to(self, tables: Sequence[Table], keys: Collection[int]) -> Changes:
+        """Only those to the rows of these tables whose first column is one of `keys`."""
+        self._collect()
+        taken: Changes = {}
+        for table in tables:
+            runs = self._changes.pop(table, [])
+            taken[table], left = (
+                [
+                    (deletes, [row for row in rows if (row[0] in keys) is side])
+                    for deletes, rows in runs
+                ]
+                for side in (True, False)
+            )
+            if any(rows for _, rows in left):
+                self._changes[table] = left
         return taken
 
     def rows_after(self, table: Table, last: Row | None, limit: int) -> list[Row]:
@@ -132,8 +148,24 @@ class Database:
         key = last[: len(table.keys)] if last else ()
         return self.query(f"SELECT * FROM {table.name} {after} ORDER BY {keys} LIMIT {limit}", *key)
 
+    def distrust(self, error: BaseException) -> None:
+        """A change was cut short. The disks keep the last commit, and this copy is of no use."""
+        if not self.broken:
+            self.broken = (
+                f"an unexpected error ({cause(error)}) has stopped the pool; what was durable is "
+                "safe, so mount or open it again"
+            )
+            log.error("%s", self.broken, exc_info=error)
+
     def close(self) -> None:
         self._connection.close()
+
+    def _collect(self) -> None:
+        if self._deferred:
+            self.apply()
+        self._record()
+        if self.broken:
+            raise os_error(errno.EIO, self.broken)
 
     def _record(self) -> None:
         _add_runs(self._changes, self._unapplied[self._recorded :])

@@ -29,6 +29,8 @@ class Catalog:
         """Stripes that have lost an extent since their usage was counted."""
         self.live = self.footprint = 0
         """Totals over sealed stripes: payload in use, and payload that their space could hold."""
+        self.first_unused = self._drop_premature()
+        """No stripe had this number, or a higher one, when the pool was opened."""
         self._count_usage()
 
     def layout(self, number: int) -> Layout:
@@ -131,6 +133,26 @@ class Catalog:
             live = self.live_in(number)
             self._database.query("UPDATE usage SET live = ? WHERE stripe = ?", live, number)
             self.live += live - rows[0][0]
+
+    def _drop_premature(self) -> int:
+        """Release 1.0 could commit a stripe's row before the changes that it belongs with, and
+        after a crash give its number to new data. No file has ever used such a row.
+        """
+        database, counter = self._database, self._database.setting("next_stripe")
+        ((first_unused,),) = database.query(
+            "SELECT max(?, (SELECT coalesce(max(stripe) + 1, 0) FROM stripes), "
+            "(SELECT coalesce(max(stripe) + 1, 0) FROM tails))",
+            counter,
+        )
+        for key in database.query(
+            "SELECT stripe FROM stripes WHERE stripe IN (SELECT stripe FROM tails) UNION "
+            "SELECT stripe FROM stripes WHERE stripe >= ? "
+            "AND NOT EXISTS (SELECT 1 FROM extents WHERE extents.stripe = stripes.stripe)",
+            counter,
+        ):
+            database.delete(STRIPES, key)
+            database.delete(DAMAGE, key)
+        return int(first_unused)
 
     def _count_usage(self) -> None:
         query = self._database.query

@@ -75,7 +75,7 @@ class Log:
         """The space that may be given up in short stripes, to spare the journals."""
         self.least_spare = 0
         """The bytes that the fullest disk has to spare, once the buffered stripes are written."""
-        self.next_number = database.setting("next_stripe")
+        self.next_number = catalog.first_unused
         self._load_tails()
 
     def has_room(self, length: int, reserved: bool = False) -> bool:
@@ -145,8 +145,10 @@ class Log:
                 self._seal(stripe)
             with self._changed:
                 while stripe.phase in (Phase.CLOSED, Phase.SEALING):
+                    if self._database.broken:  # The fault may have kept it from a sealer.
+                        raise os_error(errno.EIO, self._database.broken)
                     waiter.warn()
-                    self._changed.wait()
+                    self._changed.wait(1)
 
     def journal(self, stripe: Buffered) -> None:
         """Put into the metadata whatever of this stripe is neither there nor in chunks."""
@@ -192,7 +194,7 @@ class Log:
 
     def _seal(self, buffered: Buffered) -> None:
         with self._changed:
-            if buffered.phase is not Phase.CLOSED:
+            if buffered.phase is not Phase.CLOSED or self._database.broken:
                 return
             buffered.phase = Phase.SEALING
         try:

@@ -6,13 +6,14 @@ import time
 from collections.abc import Callable
 
 from ..errors import os_error
-from ..format.tables import STRIPES, TAILS
+from ..format.tables import DAMAGE, STRIPES, TAILS
 from ..members.member import Members
 from ..meta.checkpoint import write_checkpoint
 from ..meta.database import Database, encode_changes
 from ..meta.journal import Journal
 from ..stripes.reader import STREAMING_BYTES, Reader
 from ..stripes.stripe import Stripe
+from ..support.guard import guard
 from .catalog import Catalog
 from .extents import Extent, Extents
 from .fence import Fence
@@ -26,7 +27,8 @@ class Store:
     """Locks are taken in this order: `checkpoint_lock`, `commit_lock`, `lock`.
 
     `lock` guards all metadata, and is never held during I/O on the disks. Whatever is done under
-    one holding of it survives a crash whole or not at all.
+    one holding of it survives a crash whole or not at all. An unexpected exception under any of
+    the three stops the pool, so that what it cut short is never committed.
     """
 
     def __init__(
@@ -38,9 +40,9 @@ class Store:
         threaded: bool,
     ) -> None:
         self.members, self.database, self.journal = members, database, journal
-        self.lock = threading.RLock()
-        self.commit_lock = threading.RLock()
-        self.checkpoint_lock = threading.RLock()
+        self.lock = guard(database.distrust)
+        self.commit_lock = guard(database.distrust)
+        self.checkpoint_lock = guard(database.distrust)
         changed = threading.Condition(self.lock)
         self.fence = Fence(changed)
         self.catalog = Catalog(database, members.seed)
@@ -132,13 +134,15 @@ class Store:
                 changes = self.database.take_changes()
             batches = encode_changes(changes)
             if closed:
-                # Extents that we took point into these. Rows that appear meanwhile in the two
-                # tables describe only durable chunks, so they may go in this frame as well.
+                # Extents that we took point into these, so their rows go in this frame as well.
+                # Those of later stripes must not: they depend on changes that we did not take.
                 self.log.wait_for(closed)
                 with self.lock:
                     for stripe in closed:
                         self.log.journal(stripe)
-                    batches += encode_changes(self.database.take_changes((STRIPES, TAILS)))
+                    numbers = {stripe.number for stripe in closed}
+                    late = self.database.take_changes_to((STRIPES, DAMAGE, TAILS), numbers)
+                batches += encode_changes(late)
             if batches or even_if_empty:
                 self.journal.append(batches)
             else:
