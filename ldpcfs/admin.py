@@ -51,8 +51,8 @@ def drives_of(paths: Sequence[str]) -> list[Drive | None]:
     """The pool's disks in the order of `status`, neither locked nor opened; None where missing."""
     if len(paths) == 1 and mount_at(paths[0]):
         paths = [disk["path"] for disk in perform(paths, Request("status"))["disks"]]
-    members = discover(paths, _drive_at)
-    return [member.drive if member.present else None for member in members]
+    _, listed, found = discover(paths, _drive_at)
+    return [member.drive if member in found else None for member in listed]
 
 
 def _drive_at(location: str) -> Drive:

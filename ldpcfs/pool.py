@@ -21,7 +21,9 @@ from .fs.inodes import Inodes
 from .fs.tree import Tree
 from .members.locking import announce, take
 from .members.member import Member, Members, ask
+from .members.states import Event
 from .meta.database import Database
+from .meta.findings import load_findings
 from .meta.history import chain_to
 from .meta.journal import Journal
 from .meta.recovery import recover
@@ -93,6 +95,7 @@ class Pool:
             found = recover(members)
             undo.callback(found.database.close)
             roster.enrol(members, found.database, environment.drive)
+            load_findings(members, found.survey, found.head, found.database)
             journal = Journal(members, found.head)
             chain = chain_to(found.head, found.survey.frames) or []
             journal.bytes = BLOCK_BYTES * sum(count_blocks(it.identity.length) for it in chain)
@@ -101,13 +104,21 @@ class Pool:
             pool.may_write = write and not found.rolled_back
             if found.rolled_back:
                 pool.store.read_only = ROLLED_BACK
+            # A reader is soon gone, and may find a use for a disk that the others could do without.
+            if members.exclusive and not roster.needs_offline_disks(pool.store):
+                for member in members:
+                    if member.offline:
+                        member.detach("")
             if pool.may_write:
                 pool.admit(members, found.survey)
-            if not journal.epoch:
+            if found.rolled_back:
                 for member, holding in found.survey.holdings.items():
-                    member.level = is_level(holding, found.head)
+                    if is_level(holding, found.head):
+                        member.note(Event.FOUND_LEVEL)
+            elif not journal.epoch:
+                roster.appraise(pool.store, members, found.survey)
             if members.owner.socket and not journal.epoch:
-                ask(members.readable(), partial(announce, members))
+                ask(members.voters(), partial(announce, members))
             pool.store.update_space()
             undo.pop_all()
         return pool
@@ -227,4 +238,5 @@ class Pool:
         except OSError as error:
             log.warning("cannot tidy up: %s", cause(error))
         members.label(members.writable(), journal.floor)
-        ask(members.writable(), lambda member: member.drive.delete([names.OWNER]))
+        ask(members.writable(), lambda it: it.drive.delete([names.OWNER, names.FINDINGS]))
+        roster.keep_reserve(members.writable())

@@ -36,7 +36,7 @@ def show(report: Report, pool: Sequence[str], as_json: bool) -> None:
         f"\n{printable(report['codec'])} on {report['width']} disks a stripe; a healthy pool "
         f"survives the loss of any {counted(report['tolerates_disks'], 'disk')}.\n"
         f"{size_text(report['used_bytes'])} used, {size_text(report['free_bytes'])} free. "
-        f"Last scrubbed {_age(report['scrubbed_at'])}."
+        f"{_last_scrub(report)}"
     )
     if report["stripes_to_convert"]:
         click.echo(f"{counted(report['stripes_to_convert'], 'stripe')} left for `ldpcfs convert`.")
@@ -86,9 +86,15 @@ def _verdict(report: Report, pool: str) -> tuple[str, str]:
     states = {disk["state"] for disk in report["disks"]}
     if report["state"] == "healthy":
         return "The pool is healthy.", ""
+    if report.get("needs_remount") and report["mount_point"]:
+        point = printable(shlex.quote(report["mount_point"]))
+        return (
+            "The mount began without most of its disks, and may show an earlier state.",
+            f"Next: ldpcfs unmount {point}, then mount the pool again",
+        )
     if report["state"] == "degraded":
         verdict = "The pool is degraded: redundancy is missing, but no data is lost."
-        if states <= {"ok", "offline"}:
+        if "offline" in states and states <= {"ok", "offline"}:
             disk = next(disk["path"] for disk in report["disks"] if disk["state"] == "offline")
             return verdict, f"Next: ldpcfs disk online {pool} {printable(shlex.quote(disk))}"
         return verdict, f"Next: ldpcfs-repair {pool}"
@@ -102,6 +108,8 @@ def _verdict(report: Report, pool: str) -> tuple[str, str]:
             verdict,
             f"The rest was copied. The gaps are listed in {printable(report['gap_list'])}",
         )
+    if "offline" in states:
+        return verdict, f"Next: ldpcfs-repair {pool}, which uses offline disks if it needs them"
     first = (
         "bring back any missing disk that still exists. Otherwise: " if "missing" in states else ""
     )
@@ -116,8 +124,18 @@ def _ranges(ranges: list[list[int]]) -> str:
     return shown + (f", and {counted(more, 'more range')} (see --json)" if more > 0 else "")
 
 
+def _last_scrub(report: Report) -> str:
+    if report.get("scrubbed_now"):
+        return "Scrubbed just now."
+    if not report.get("ever_scrubbed", True):  # The mount may be of an earlier release.
+        return "Never scrubbed while mounted, nor by a repair."
+    return f"Last scrubbed {_age(report['scrubbed_at'])}."
+
+
 def _age(then: int) -> str:
     seconds = time.time() - then
+    if seconds < -60:
+        return "at a time that is still to come by this clock"
     for unit, length in ("day", 86400), ("hour", 3600), ("minute", 60):
         if seconds >= length:
             return f"{counted(int(seconds // length), unit)} ago"

@@ -41,6 +41,10 @@ class Disk(ABC):
     appends = True
     """Adding to the end of a file does not cost a rewrite of it."""
     remote = False
+    caches = False
+    """`read` may give what this machine has cached, and the device lacks."""
+    shared = False
+    """It is a directory that other machines may have mounted too, or may be serving."""
     user: tuple[int, int] | None = None
     """The user and group that own the disk's files. What root creates there is given to them."""
 
@@ -68,6 +72,13 @@ class Disk(ABC):
     def put(self, name: str, parts: Sequence[Buffer]) -> None:
         """Create or replace a file. Its directory is created if the one above that exists."""
 
+    def replace(self, name: str, content: Buffer) -> None:
+        """Put a new file, already synced, in the place of another. Only a disk that `caches`."""
+        raise NotImplementedError
+
+    def allocate(self, name: str, size: int) -> None:  # noqa: B027 (optional)
+        """Make a file whose only purpose is to take this much space."""
+
     @abstractmethod
     def write(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
         """Write at offsets within, or past the end of, a file that exists."""
@@ -80,10 +91,6 @@ class Disk(ABC):
         self.write(name, [(offset, data)])
         return None
 
-    def write_durably(self, name: str, offset: int, data: Buffer) -> None:
-        self.write(name, [(offset, data)])
-        self.sync(name)
-
     def pad(self, name: str, size: int, length: int) -> None:
         """Add zeros that take space to a file of this size."""
         self.write(name, [(size, bytes(length))])
@@ -91,6 +98,10 @@ class Disk(ABC):
     @abstractmethod
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         """Fill each buffer from its offset. The counts fall short only at the end of the file."""
+
+    def read_device(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
+        """As `read`, but what the device itself holds."""
+        return self.read(name, pieces)
 
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
         """Fill the whole buffer if that needs no waiting. Never raises."""
@@ -104,7 +115,7 @@ class Disk(ABC):
         """Have the next read look the file up again, and so notice if it is gone."""
 
     def evict(self, name: str) -> None:  # noqa: B027
-        """The file, which is durable, is unlikely to be read. Never raises."""
+        """Drop what is cached of a file, as far as that is not still to be written."""
 
     @abstractmethod
     def sync(self, name: str) -> None:
@@ -132,6 +143,9 @@ class Disk(ABC):
 
     @abstractmethod
     def space(self) -> Space: ...
+
+    def check_writable(self) -> None:  # noqa: B027 (optional)
+        """Raise if it is plain, without trying, that the disk would refuse a write."""
 
     def mount_point(self) -> str:
         """Where the filesystem under the location is mounted now, if that has a meaning."""

@@ -1,7 +1,6 @@
 """Calls to several disks at once, giving up on those that are slow when they can be spared."""
 
 import errno
-import logging
 import threading
 import time
 from collections import deque
@@ -10,13 +9,12 @@ from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
 
 from ..errors import os_error
-from .drive import Drive, heartbeat
+from .drive import SPIN_UP_DEADLINES, Drive, heartbeat
 from .relay import Starter, Waiting
 
 Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
 
-log = logging.getLogger(__name__)
 PATIENCE = 24
 """How many deadlines we wait for a disk that cannot be spared."""
 
@@ -70,7 +68,8 @@ class Calls(Generic[Key, Result]):
     def wait(self, needed: int = 0) -> dict[Key, Result]:
         """Once `needed` calls have succeeded, the rest get one deadline for each step they take.
 
-        So when all disks are slow together, as when they spin up, none is given up for it.
+        So when all disks are slow together, none is given up for it. One that may be asleep gets
+        time to spin up, counted from the last answer, since drives may be started in turn.
         """
         if self._relay and self._waiting:
             self._relay(self._waiting)
@@ -78,7 +77,7 @@ class Calls(Generic[Key, Result]):
             self._collect(*self._finished.get())
         if self._running:
             waiter.warn()
-        enough_at = None
+        enough_at, answered_at = None, 0.0
         while self._running:
             now = time.monotonic()
             if enough_at is None and len(self.results) >= needed:
@@ -86,12 +85,15 @@ class Calls(Generic[Key, Result]):
             expiries = {
                 key: progress[0] + drive.deadline * PATIENCE
                 if enough_at is None
+                else max(progress[0], answered_at) + drive.deadline * SPIN_UP_DEADLINES
+                if drive.may_be_asleep
                 else max(progress[0], enough_at) + drive.deadline
                 for key, (drive, progress) in self._running.items()
             }
             first = min(expiries, key=expiries.__getitem__)
             try:
                 self._collect(*self._finished.get(timeout=max(expiries[first] - now, 0)))
+                answered_at = time.monotonic()
             except Empty:
                 if expiries[first] <= now:
                     self._give_up(first)
@@ -108,11 +110,8 @@ class Calls(Generic[Key, Result]):
             raise error
 
     def _give_up(self, key: Key) -> None:
-        drive, _ = self._running.pop(key)
-        if not drive.stalled:
-            drive.stalled = True
-            drive.errors += 1
-            log.warning("%s does not answer in time; going on without it", drive.location)
+        drive, progress = self._running.pop(key)
+        drive.stall(progress[0])
         self.failures[key] = os_error(errno.ETIMEDOUT, "it does not answer in time")
 
 

@@ -1,14 +1,16 @@
 """A disk in use: its threads, its counters, and the routines that make files durable."""
 
 import errno
+import logging
 import mmap
 import os
 import posixpath
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from ..errors import os_error
 from ..format.records import BLOCK_BYTES
 from ..support.workers import Workers, in_parallel
 from . import meter
@@ -17,8 +19,13 @@ from .base import Buffer, Disk, OpenFile, Space
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
+log = logging.getLogger(__name__)
 DEADLINE_SECONDS = 5.0
+SPIN_UP_DEADLINES = 6
+"""How many deadlines a drive may need if it has gone to sleep."""
+_AWAKE_SECONDS = 30
 _WINDOW_BYTES = 1 << 20
+_LONGEST_FILE_BYTES = 128 << 20
 
 
 class Heartbeat(threading.local):
@@ -42,7 +49,10 @@ class Drive:
         self.unmeasured = 0
         """Bytes written since `space` was measured."""
         self.stalled = False
+        self.on_stall: Callable[[], None] = lambda: None
         self.errors = 0
+        self._awake_until = 0.0
+        self._hung_at: float | None = None
         self._durable_directories = {""}
 
     @property
@@ -54,6 +64,29 @@ class Drive:
         """No call is running, not even one that was given up."""
         return not self.under_way and not self.workers.unfinished
 
+    @property
+    def may_be_asleep(self) -> bool:
+        return time.monotonic() > self._awake_until
+
+    def expect_sleep(self) -> None:
+        self._awake_until = 0.0
+
+    def stall(self, since: float) -> None:
+        """A call that has made no progress since then was given up."""
+        if not self.stalled:
+            self.stalled, self._hung_at = True, since + SPIN_UP_DEADLINES * self.deadline
+            log.warning("%s does not answer in time; going on without it", self.location)
+            self.on_stall()
+            self.count_hang()
+
+    def count_hang(self) -> None:
+        """A stall is an error only once it has lasted longer than spinning up would."""
+        if self._hung_at and time.monotonic() >= self._hung_at and not self.is_idle:
+            self.errors, self._hung_at = self.errors + 1, None
+
+    def resume(self) -> None:
+        self.stalled, self._hung_at = False, None
+
     def close(self) -> None:
         self._durable_directories = {""}
         self.disk.close()
@@ -63,15 +96,20 @@ class Drive:
         self.space = self.disk.space()
         self.unmeasured = max(self.unmeasured - written, 0)
 
-    def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
-        """As `Disk.read`, but a sector that cannot be read comes back as noise."""
+    def read(
+        self, name: str, pieces: Sequence[tuple[int, memoryview]], direct: bool = False
+    ) -> list[int]:
+        """As `Disk.read`, or if `direct` as `Disk.read_device`. A sector that cannot be read comes
+        back as noise.
+        """
         try:
-            counts = self.disk.read(name, pieces)
+            counts = (self.disk.read_device if direct else self.disk.read)(name, pieces)
         except OSError as error:
             if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
                 raise
             counts = [self._read_sectors(name, offset, into) for offset, into in pieces]
         self._account(read=sum(counts))
+        self._awake_until = time.monotonic() + _AWAKE_SECONDS
         return counts
 
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
@@ -87,13 +125,13 @@ class Drive:
         return False
 
     def windows(self, name: str, limit: int) -> Iterator[tuple[int, bytes]]:
-        """A file in pieces, with their offsets, up to `limit`. A file that is absent is empty."""
+        """A file as the device holds it, in pieces with their offsets. An absent one is empty."""
         for offset in range(0, limit, _WINDOW_BYTES):
             # Most files are small, and a mapping costs only the pages that are used.
             size = min(_WINDOW_BYTES, limit - offset)
             window = memoryview(mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE))
             try:
-                (count,) = self.read(name, [(offset, window)])
+                (count,) = self.read(name, [(offset, window)], direct=True)
             except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
                 return
             yield offset, bytes(window[:count])
@@ -122,25 +160,32 @@ class Drive:
 
     def extend(self, name: str, offset: int, data: Buffer | None) -> None:
         """Write into a file that `store` made, durably. With no `data`, finish what was begun."""
-        if data is None:
-            self._sync_content(name)
-        else:
-            self.disk.write_durably(name, offset, data)
-            self._account(written=len(data))
+        if data is not None:
+            self.begin_extending(name, offset, data)
+        self._sync_content(name)  # RWF_DSYNC would save a call, but not every filesystem obeys it.
 
     def pad(self, name: str, size: int, length: int) -> None:
         self.disk.pad(name, size, length)
         self._account(written=length)
 
     def patch(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
-        """Write into a file that may be absent, durably, and leave the rest of it untouched."""
+        """Write into a file that may be absent, durably, and leave the rest of it untouched.
+
+        Where a write once failed, a later one can succeed and still not reach the device. So what
+        is written into an old file is read back, and if need be the file is made anew.
+        """
+        self.disk.evict(name)
         try:
             self.disk.write(name, pieces)
+            doubtful = self.disk.caches
         except FileNotFoundError:
             self.disk.put(name, [])
             self.disk.write(name, pieces)
+            doubtful = False
         self._account(written=sum(len(data) for _, data in pieces))
         self.settle(name)
+        if doubtful and not self._holds(name, pieces):
+            self._rewrite(name, pieces)
 
     def settle(self, name: str) -> None:
         """Make durable a file that a process since killed may have left in the page cache."""
@@ -152,9 +197,26 @@ class Drive:
         for _ in in_parallel(self.disk.delete, names, 16 if self.disk.remote else 1):
             self._account()
 
+    def _holds(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> bool:
+        found = [(offset, memoryview(bytearray(len(data)))) for offset, data in pieces]
+        self.read(name, found, direct=True)
+        return all(it.obj == data for (_, it), (_, data) in zip(found, pieces, strict=True))
+
+    def _rewrite(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
+        end = max(offset + len(data) for offset, data in pieces)
+        content = bytearray(self.read_file(name, end + _LONGEST_FILE_BYTES).ljust(end, b"\0"))
+        for offset, data in pieces:
+            content[offset : offset + len(data)] = data
+        self.disk.replace(name, memoryview(content))
+        self._account(written=len(content))
+        self._sync_entry(name)
+        if not self._holds(name, pieces):
+            raise os_error(errno.EIO, "it does not keep what is written to it")
+
     def _sync_content(self, name: str) -> None:
         self.disk.sync(name)
         self._account()
+        self._awake_until = time.monotonic() + _AWAKE_SECONDS
 
     def _sync_entry(self, name: str) -> None:
         directory = posixpath.dirname(name)
@@ -167,7 +229,7 @@ class Drive:
         for start in range(0, len(into), BLOCK_BYTES):
             sector = into[start : start + BLOCK_BYTES]
             try:
-                (count,) = self.disk.read(name, [(offset + start, sector)])
+                (count,) = self.disk.read_device(name, [(offset + start, sector)])
             except OSError:
                 self.errors += 1
                 sector[:] = os.urandom(len(sector))

@@ -6,46 +6,33 @@ import fcntl
 import os
 import posixpath
 import resource
+import secrets
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..errors import os_error
-from ..format.names import META
+from ..format import names
 from ..support.mounts import mount_holding
 from .base import Buffer, Disk, OpenFile, Space
+from .files import SAFELY, Descriptor, LocalLeases, make_directory_durably
+from .lease import Lease, is_lease
 from .linux import open_if_cached, start_writeback
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-# A link or a pipe put in the place of a backing file must neither redirect nor block us.
-_SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
-_MAX_PARTS = os.sysconf("SC_IOV_MAX")
 _LOCAL_KINDS = ("ext4", "xfs", "btrfs", "f2fs", "tmpfs", "ramfs")
 """Opening a file on these waits for nothing once its name is cached."""
+_SHARED_KINDS = (
+    *("nfs", "nfs4", "cifs", "smb3", "9p", "virtiofs", "vboxsf", "ceph", "afs", "lustre"),
+    *("gfs2", "ocfs2", "gpfs", "beegfs", "fuse"),
+)
+"""Other machines, or other mounts, may see the same files and not our lock."""
 _MANY_RUNS = 32
 _opened: "weakref.WeakSet[LocalDisk]" = weakref.WeakSet()
-
-
-class _Descriptor:
-    """Closes when the last thread that uses it lets go, so its number is never reused under one."""
-
-    __slots__ = ("number", "writable")
-
-    def __init__(self, number: int, writable: bool = False) -> None:
-        self.number, self.writable = number, writable
-
-    def fileno(self) -> int:
-        return self.number
-
-    def __del__(self, close: Callable[[int], None] = os.close) -> None:
-        try:  # noqa: SIM105 (at interpreter exit contextlib may be gone)
-            close(self.number)
-        except OSError:
-            pass
 
 
 class LocalDisk(Disk):
@@ -53,28 +40,30 @@ class LocalDisk(Disk):
 
     def __init__(self, location: str) -> None:
         self.location = location
-        self._root: _Descriptor | None = None
-        self._recent: dict[str, _Descriptor] = {}
+        self._root: Descriptor | None = None
+        self._lease: Lease | None = None
+        self._recent: dict[str, Descriptor] = {}
         self._recent_lock = threading.Lock()
         self._opens_at_once, self._no_wait = False, os.RWF_NOWAIT
         self._descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
 
     def open(self) -> None:
         if self._root is None:
-            self._root = _Descriptor(os.open(self.location, os.O_RDONLY | os.O_DIRECTORY))
+            self._root = Descriptor(os.open(self.location, os.O_RDONLY | os.O_DIRECTORY))
             kind = mount_holding(self.location).kind
             self.instant, self._opens_at_once = kind in ("tmpfs", "ramfs"), kind in _LOCAL_KINDS
+            self.caches, self.shared = not self.instant, kind.partition(".")[0] in _SHARED_KINDS
             self._no_wait = 0 if self.instant else os.RWF_NOWAIT
             _opened.add(self)
             with contextlib.suppress(OSError):
-                status = os.stat(META, dir_fd=self._root.number, follow_symlinks=False)
+                status = os.stat(names.META, dir_fd=self._root.number, follow_symlinks=False)
                 self.user = status.st_uid, status.st_gid
 
     def prepare(self, directories: Sequence[str]) -> None:
         real = os.path.realpath(self.location)
         if not os.path.isdir(real):
             self.close()
-            _make_durably(real, 0o700)
+            make_directory_durably(real, 0o700)
             self.open()
             self._hand_over(self._top())
         self.open()
@@ -89,6 +78,19 @@ class LocalDisk(Disk):
             )
         except BlockingIOError:
             return False
+        except OSError:
+            if not self.shared:
+                raise
+        if self._lease:
+            self._lease.verify()
+            return True
+        # A filesystem of this machine may be exported, and then its clients' leases show here.
+        leases = LocalLeases(root)
+        if self.shared or leases.times():
+            lease = Lease(leases, self.location, exclusive)
+            if not lease.acquire():
+                return False
+            self._lease = lease
         return True
 
     def check(self, names: Sequence[str]) -> None:
@@ -97,10 +99,15 @@ class LocalDisk(Disk):
             raise os_error(errno.ENOENT, "another directory has taken its place")
         if not any(os.access(name, os.F_OK, dir_fd=root.number) for name in names):
             raise os_error(errno.ENOENT, "its label is gone")
+        if lease := self._lease:
+            lease.verify()
 
     def close(self) -> None:
         root, self._root, self._recent = self._root, None, {}
+        lease, self._lease = self._lease, None
         _opened.discard(self)
+        if lease:
+            lease.release()
         if root:
             with contextlib.suppress(OSError):
                 fcntl.flock(root.number, fcntl.LOCK_UN)
@@ -115,25 +122,34 @@ class LocalDisk(Disk):
             self._make_directory(posixpath.dirname(name))
             file = self._open(name, flags)
         self._hand_over(file)
-        offset = 0
-        for first in range(0, len(parts), _MAX_PARTS):
-            offset += _write_all(file, parts[first : first + _MAX_PARTS], offset)
+        file.write(parts, 0)
+
+    def replace(self, name: str, content: Buffer) -> None:
+        root, draft = self._top(), names.draft(secrets.randbits(32))
+        try:
+            self.put(draft, [content])
+            self.sync(draft)
+            os.rename(draft, name, src_dir_fd=root.number, dst_dir_fd=root.number)
+            self.forget(name)
+        finally:
+            self.delete(draft)
+
+    def allocate(self, name: str, size: int) -> None:
+        file = self._open(name, os.O_RDWR | os.O_CREAT)
+        self.forget(name)
+        self._hand_over(file)
+        os.posix_fallocate(file.number, 0, size)
 
     def write(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
         file = self._open(name, os.O_RDWR)
         for offset, data in pieces:
-            _write_all(file, [data], offset)
+            file.write([data], offset)
 
     def write_soon(self, name: str, offset: int, data: Buffer) -> OpenFile:
         file = self._reuse(name)
-        _write_all(file, [data], offset)
+        file.write([data], offset)
         start_writeback(file.number, offset, len(data))
         return file
-
-    def write_durably(self, name: str, offset: int, data: Buffer) -> None:
-        file = self._reuse(name)
-        if os.pwritev(file.number, [data], offset, os.RWF_DSYNC) < len(data):
-            super().write_durably(name, offset, data)
 
     def pad(self, name: str, size: int, length: int) -> None:
         if self.instant:  # On a device, the first write to such space would cost more to sync.
@@ -144,15 +160,19 @@ class LocalDisk(Disk):
 
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         file = self._open(name, os.O_RDONLY)
-        counts = []
-        for offset, into in pieces:
-            done = 0
-            while done < len(into) and (
-                got := os.preadv(file.number, [into[done:]], offset + done)
-            ):
-                done += got
-            counts.append(done)
-        return counts
+        return [file.read(*piece) for piece in pieces]
+
+    def read_device(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
+        if not self.caches:
+            return self.read(name, pieces)
+        try:
+            file = self._top().open(name, os.O_RDONLY | os.O_DIRECT)
+            return [file.read_direct(*piece) for piece in pieces]
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # Some filesystems have no direct I/O.
+                raise
+        self.evict(name)
+        return self.read(name, pieces)
 
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
         file = self._recent.get(name) or self._open_if_cached(name)
@@ -174,10 +194,10 @@ class LocalDisk(Disk):
             self._recent.pop(name, None)
 
     def evict(self, name: str) -> None:
-        if not self.instant and (file := self._recent.get(name)):
-            self.forget(name)
+        if self.caches:
             with contextlib.suppress(OSError):
-                os.posix_fadvise(file.number, 0, 0, os.POSIX_FADV_DONTNEED)
+                (self._recent.get(name) or self._top().open(name, os.O_RDONLY)).evict()
+            self.forget(name)
 
     def sync(self, name: str) -> None:
         if not self.instant:
@@ -191,6 +211,7 @@ class LocalDisk(Disk):
 
     def delete(self, name: str) -> None:
         root = self._top()
+        self._require_lease()
         self.forget(name)
         with contextlib.suppress(FileNotFoundError):
             os.unlink(name, dir_fd=root.number)
@@ -206,7 +227,7 @@ class LocalDisk(Disk):
 
     def entries(self) -> Sequence[str]:
         directory = self._open_directory(".")
-        return os.listdir(directory.number)
+        return [name for name in os.listdir(directory.number) if not is_lease(name)]
 
     def files(self, directory: str) -> Iterator[str]:
         try:
@@ -226,6 +247,17 @@ class LocalDisk(Disk):
         usage, device = os.statvfs(root.number), os.fstat(root.number).st_dev
         return Space(usage.f_blocks * usage.f_frsize, usage.f_bavail * usage.f_frsize, str(device))
 
+    def check_writable(self) -> None:
+        root = self._top()
+        # After an error ext4 stops taking writes, and says so only in these options.
+        stopped = {"ro", "emergency_ro", "shutdown"} & set(mount_holding(self.location).options)
+        if stopped or os.statvfs(root.number).f_flag & os.ST_RDONLY:
+            raise os_error(errno.EROFS)
+        for name in ".", names.META, names.CHUNKS:
+            if not os.access(name, os.W_OK | os.X_OK, dir_fd=root.number, effective_ids=True):
+                which = "its directory" if name == "." else f"its directory {name}"
+                raise os_error(errno.EACCES, f"{which} is absent or cannot be written")
+
     def mount_point(self) -> str:
         return mount_holding(self.location).point
 
@@ -235,66 +267,53 @@ class LocalDisk(Disk):
             os.mkdir(name, 0o700, dir_fd=root.number)
             self._hand_over(self._open_directory(name))
 
-    def _hand_over(self, file: _Descriptor) -> None:
+    def _hand_over(self, file: Descriptor) -> None:
         if self.user and self.user[0] and os.geteuid() == 0:
             with contextlib.suppress(PermissionError):
                 os.fchown(file.number, *self.user)
 
-    def _top(self) -> _Descriptor:
+    def _top(self) -> Descriptor:
         if (root := self._root) is None:
             raise os_error(errno.ENODEV, "the disk is closed")
         return root
 
-    def _open_directory(self, name: str) -> _Descriptor:
-        root = self._top()
-        return _Descriptor(
-            os.open(name, os.O_RDONLY | os.O_DIRECTORY | _SAFELY, dir_fd=root.number)
-        )
+    def _open_directory(self, name: str) -> Descriptor:
+        return self._top().open(name, os.O_RDONLY | os.O_DIRECTORY)
 
-    def _reuse(self, name: str) -> _Descriptor:
+    def _require_lease(self) -> None:
+        if lease := self._lease:
+            lease.require()
+
+    def _reuse(self, name: str) -> Descriptor:
+        self._require_lease()
         file = self._recent.get(name)
         if file and file.writable and os.fstat(file.number).st_nlink:
             return file
         return self._open(name, os.O_RDWR)
 
-    def _open(self, name: str, flags: int) -> _Descriptor:
+    def _open(self, name: str, flags: int) -> Descriptor:
         """Always by name: a descriptor that was kept would not show that its file is gone."""
         root, recent = self._top(), self._recent
-        number = os.open(name, flags | _SAFELY, 0o600, dir_fd=root.number)
-        file = _Descriptor(number, bool(flags & os.O_RDWR))
+        if flags & os.O_RDWR:
+            self._require_lease()
+        file = root.open(name, flags)
         self._keep(recent, name, file)
         return file
 
-    def _open_if_cached(self, name: str) -> _Descriptor | None:
+    def _open_if_cached(self, name: str) -> Descriptor | None:
         root, recent = self._root, self._recent
         if not root or not self._opens_at_once:
             return None
-        if (number := open_if_cached(root.number, name, os.O_RDONLY | _SAFELY)) is None:
+        if (number := open_if_cached(root.number, name, os.O_RDONLY | SAFELY)) is None:
             return None
-        file = _Descriptor(number)
+        file = Descriptor(number)
         self._keep(recent, name, file)
         return file
 
-    def _keep(self, recent: dict[str, _Descriptor], name: str, file: _Descriptor) -> None:
+    def _keep(self, recent: dict[str, Descriptor], name: str, file: Descriptor) -> None:
         # All open disks together keep at most half of the descriptors that we may have.
         limit = min(self._descriptors // 2 // max(len(_opened), 1), 2048)
         with self._recent_lock:
             recent[name] = file
             while len(recent) > limit:
                 del recent[next(iter(recent))]
-
-
-def _write_all(file: _Descriptor, parts: Sequence[Buffer], offset: int) -> int:
-    total, done = sum(map(len, parts)), os.pwritev(file.number, parts, offset)
-    while done < total:
-        done += os.pwrite(file.number, b"".join(parts)[done:], offset + done)
-    return total
-
-
-def _make_durably(path: str, mode: int) -> None:
-    parent = os.path.dirname(path)
-    if not os.path.isdir(parent):
-        _make_durably(parent, 0o777)
-    os.mkdir(path, mode)
-    directory = _Descriptor(os.open(parent, os.O_RDONLY | os.O_DIRECTORY))
-    os.fsync(directory.number)

@@ -66,6 +66,10 @@ def normalise(location: str) -> str:
     return os.path.join(os.path.realpath(parent), name)
 
 
+def real_location(location: str) -> str:
+    return location if is_url(location) else os.path.realpath(location)
+
+
 def disk_at(location: str) -> Disk:
     """Connects to nothing. A service's module, and its extra, are named after its scheme."""
     if not is_url(location):

@@ -54,12 +54,17 @@ class Label:
 
 @dataclass(frozen=True)
 class Owner:
-    """Advice for a process that finds the pool locked. The lock decides, never this."""
+    """Advice for a process that finds the pool locked, or that could not see the lock.
+
+    `location` is where the owner has this very disk, which tells the note from a copy of it.
+    """
 
     process: int
     host: str
     mount_point: str
     socket: str
+    location: str = ""
+    leased: bool = False
 
     def to_file(self) -> bytes:
         return seal(Kind.OWNER, 0, 0, json.dumps(asdict(self)).encode())
@@ -115,7 +120,9 @@ def read_owner(data: bytes) -> Owner | None:
     try:
         fields = json.loads(collector.find(0) or b"")
         texts = (_path(fields[key]) for key in ("host", "mount_point", "socket"))
-        return Owner(_count(fields["process"]), *texts)
+        process, host, point, socket = _count(fields["process"]), *texts
+        location, leased = _path(fields.get("location", "")), fields.get("leased") is True
+        return Owner(process, host, point, socket, location, leased)
     except (ValueError, KeyError, TypeError, RecursionError):
         return None
 

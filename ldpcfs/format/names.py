@@ -6,6 +6,8 @@ LABELS = ("label.0", "label.1")
 OWNER = "owner"
 META = "meta"
 CHUNKS = "chunks"
+RESERVE = f"{META}/reserve"
+FINDINGS = f"{META}/findings"
 TOP_LEVEL = frozenset({*LABELS, OWNER, META, CHUNKS})
 
 _NUMBER = "([0-7][0-9a-f]{15})"
@@ -24,6 +26,14 @@ def journal(first_sequence: int, token: int) -> str:
 
 def checkpoint(part: int) -> str:
     return f"{META}/checkpoint-{part:016x}"
+
+
+def draft(token: int) -> str:
+    return f"{META}/draft-{token:08x}"
+
+
+def is_draft(name: str) -> bool:
+    return name.startswith(f"{META}/draft-")
 
 
 def stripe_of_chunk(name: str) -> int | None:

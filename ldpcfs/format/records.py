@@ -24,6 +24,7 @@ class Kind(bytes, Enum):
     OWNER = b"LDPCFS:O"
     FRAME = b"LDPCFS:J"
     CHECKPOINT = b"LDPCFS:C"
+    FINDINGS = b"LDPCFS:F"
     CHECKSUMS = b"LDPCFS:S"
 
 

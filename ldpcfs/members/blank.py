@@ -1,13 +1,12 @@
 """Taking a place that holds no disk yet, without overwriting anything."""
 
 import contextlib
-import os
 from collections.abc import Collection, Sequence
 from itertools import permutations
 
 from ..disks.calls import call
 from ..disks.drive import Drive
-from ..disks.locations import is_url
+from ..disks.locations import real_location
 from ..errors import PoolError, cause
 from ..format import names
 from ..support.mounts import is_within
@@ -18,7 +17,7 @@ _HARMLESS = {"lost+found"}
 
 
 def check_apart(locations: Sequence[str]) -> None:
-    real = [location if is_url(location) else os.path.realpath(location) for location in locations]
+    real = list(map(real_location, locations))
     for inner, outer in permutations(range(len(real)), 2):
         if is_within(real[inner], real[outer]):
             relation = "the same place as" if real[inner] == real[outer] else "inside"
@@ -47,24 +46,28 @@ def check_blank(drive: Drive, ours: Collection[str] = ()) -> None:
 
 
 def claim(members: Members, member: Member) -> None:
-    """Create the member's directories, lock them, and mark it present."""
-    drive = member.drive
+    """Create the member's directories, lock them, and attach it."""
+    prepare(members, member.drive)
+    member.mount_point = member.drive.disk.mount_point()
+    member.attach(member.label)
+
+
+def prepare(members: Members, drive: Drive) -> None:
+    """Create a disk's directories, where they are absent, and lock it."""
     drive.disk.user = drive.disk.user or next(
         filter(None, (it.drive.disk.user for it in members)), None
     )
 
-    def prepare() -> None:
+    def take() -> None:
         drive.disk.prepare([names.META, names.CHUNKS])
         if not drive.disk.lock(exclusive=True):
             raise busy_error(drive)
         drive.measure()
 
     try:
-        call(drive, prepare, patient=True)
+        call(drive, take, patient=True)
     except OSError as error:
         raise PoolError(f"cannot use {drive.location}: {cause(error)}") from None
-    member.present, drive.stalled, member.problem = True, False, ""
-    member.mount_point = drive.disk.mount_point()
 
 
 def wipe(drive: Drive) -> None:

@@ -7,13 +7,15 @@ import re
 import socket
 import time
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from ..disks.drive import Drive
-from ..disks.locations import is_url
+from ..disks.locations import is_url, real_location
 from ..errors import PoolBusy, PoolError, cause, os_error
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, Label, Owner, read_owner
 from ..support.mounts import is_within
+from ..support.processes import is_gone
 from .discovery import DriveMaker, discover
 from .member import Member, Members, ask, label_on
 
@@ -24,23 +26,20 @@ def take(
     paths: Sequence[str], make_drive: DriveMaker, write: bool, owner: Owner | None = None
 ) -> Members:
     """Find a pool's disks and lock them: shared, unless to write or for an `owner`."""
-    members = discover(paths, make_drive)
+    members, _, found = discover(paths, make_drive)
     members.exclusive = write or owner is not None
     members.owner = owner or members.owner
     try:
         _check_outside(members)
-        _attach_all(members)
+        _attach_all(members, found)
     except BaseException:
         members.close()
         raise
     return members
 
 
-def _attach_all(members: Members) -> None:
+def _attach_all(members: Members, found: list[Member]) -> None:
     """Lock the members that discovery found. Raises PoolBusy if another process has any."""
-    found = [member for member in members if member.present]
-    for member in found:
-        member.present = False
     give_up = time.monotonic() + _RETRY_SECONDS
     while True:
         try:
@@ -57,7 +56,7 @@ def _attach_all(members: Members) -> None:
 
 
 def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> None:
-    """Mark as present each candidate whose place holds its own disk, once that is locked."""
+    """Attach each candidate whose place holds its own disk, once that is locked."""
 
     def own_label(member: Member) -> Label:
         label = label_on(member.drive)
@@ -76,6 +75,9 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
                 busy = busy_error(drive)
                 drive.close()
                 return busy
+            if members.exclusive and drive.disk.shared and (unseen := _unseen_owner(drive)):
+                drive.close()
+                return unseen
             drive.measure()
             return own_label(member)  # Its last owner may have written one since we looked.
         except OSError:
@@ -91,26 +93,51 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
             member.problem = str(outcome)
             refusals.append(outcome)
         else:
-            member.floor = outcome.floor
             members.revision = max(members.revision, outcome.revision)
             members.features |= outcome.features
-            member.present, member.drive.stalled, member.problem = True, False, ""
+            member.attach(outcome)
     if refusals:
         raise max(refusals, key=lambda busy: busy.socket is not None)
 
 
 def announce(members: Members, member: Member) -> None:
     """Leave word of who has the disk. It doubles as a test that the disk takes writes."""
-    member.drive.store(names.OWNER, [members.owner.to_file()])
+    disk = member.drive.disk
+    note = replace(members.owner, location=member.real_location, leased=disk.shared or disk.remote)
+    member.drive.store(names.OWNER, [note.to_file()])
 
 
 def busy_error(drive: Drive) -> PoolBusy:
-    owner = None
-    with contextlib.suppress(OSError):
-        owner = read_owner(drive.read_file(names.OWNER, MAX_FILE_BYTES))
+    owner = _owner_of(drive)
     if owner is None:
         return PoolBusy(f"the pool is in use: another process has locked {drive.location}")
+    if owner.location not in ("", real_location(drive.location)):
+        # The note may have been copied with the disk, and then leads to the original's owner.
+        return PoolBusy(
+            f"the pool is in use: another process has locked {drive.location}, which as "
+            f"{owner.location} was already {owner}"
+        )
     return PoolBusy(f"the pool is already {owner}", owner.socket if _answers(owner) else None)
+
+
+def _unseen_owner(drive: Drive) -> PoolBusy | None:
+    """The machine that serves a filesystem locks it without a lease, and its clients cannot see."""
+    owner = _owner_of(drive)
+    if owner is None or owner.leased:
+        return None
+    if owner.host == socket.gethostname() and is_gone(owner.process):
+        return None
+    return PoolBusy(
+        f"the pool seems to be already {owner}, whose lock cannot be seen from here. If that has "
+        f"ended, or this is a copy, delete {drive.location}/{names.OWNER} and the same file on "
+        "the other disks"
+    )
+
+
+def _owner_of(drive: Drive) -> Owner | None:
+    with contextlib.suppress(OSError):
+        return read_owner(drive.read_file(names.OWNER, MAX_FILE_BYTES))
+    return None
 
 
 def _answers(owner: Owner) -> bool:

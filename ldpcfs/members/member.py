@@ -4,67 +4,91 @@ import errno
 import logging
 import os
 import socket
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from ..disks.calls import Calls
 from ..disks.drive import Drive
+from ..disks.locations import real_location
 from ..disks.relay import Starter
 from ..errors import cause
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, Label, Owner, Whereabouts, pool_seed, read_label
+from .states import OURS, PRESENT, READABLE, TRANSITIONS, Event, State
 
 Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
-OFFLINE, LEAVING = 1, 2
+NO_SPACE = errno.ENOSPC, errno.EDQUOT
+_ROOM_FOR_LABELS_BYTES = 1 << 20
 
 
-@dataclass(eq=False)
 class Member:
-    """A `present` disk is open, locked and may be read. A `current` one has the whole journal and
-    takes writes. Stripes name members by `slot`.
-    """
+    """A disk of the pool. Stripes name it by `slot`, which its replacement inherits."""
 
-    id: str
-    drive: Drive
-    mount_point: str = ""
-    slot: int = -1
-    flags: int = 0
-    present: bool = False
-    current: bool = False
-    level: bool = False
-    """In a pool that is not being written: it had the newest frame when the pool was opened."""
-    floor: tuple[int, int] = (0, 0)
-    problem: str = ""
-    full: bool = False
-    refused: bool = False
-    """Its history is not ours, so it is left alone."""
+    def __init__(
+        self, id: str, drive: Drive, mount_point: str = "", slot: int = -1, problem: str = ""
+    ) -> None:
+        self.slot, self.problem = slot, problem
+        self.leaving = False
+        """It is being removed, or is not yet fully added, and so gets no new stripes."""
+        self._state, self._lock = State.MISSING, threading.Lock()
+        self.become(id, drive, mount_point)
+
+    def become(self, id: str, drive: Drive, mount_point: str) -> None:
+        assert not self.present
+        self.id, self.drive, self.mount_point = id, drive, mount_point
+        self.real_location = real_location(drive.location)
+        self.label: Label | None = None
+        """What the disk had when it was attached."""
+        drive.on_stall = lambda: self.note(Event.MISSED_DEADLINE) if self.drive is drive else None
+
+    @property
+    def state(self) -> State:
+        return self._state
 
     @property
     def location(self) -> str:
         return self.drive.location
 
     @property
+    def present(self) -> bool:
+        return self._state in PRESENT
+
+    @property
     def readable(self) -> bool:
-        return self.present and not self.drive.stalled
+        return self._state in READABLE and not self.drive.stalled
 
     @property
     def writable(self) -> bool:
-        return self.current and not self.drive.stalled
+        return self._state is State.CURRENT
+
+    @property
+    def offline(self) -> bool:
+        return self._state in (State.OFFLINE, State.STANDBY)
+
+    def note(self, event: Event) -> None:
+        with self._lock:
+            self._state = TRANSITIONS[event].get(self._state, self._state)
+
+    def attach(self, label: Label | None) -> None:
+        """Its disk is open and locked."""
+        self.label, self.problem = label, ""
+        self.drive.resume()
+        self.note(Event.ATTACHED)
 
     def fail(self, error: OSError) -> None:
         """Take no more writes until it has been caught up."""
-        if self.current:
+        if self.writable:
             log.warning("cannot write to %s: %s", self.location, cause(error))
-        self.current = False
+        self.note(Event.RAN_OUT_OF_SPACE if error.errno in NO_SPACE else Event.FAILED_WRITE)
         self.problem = cause(error)
-        self.full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        self.drive.errors += error.errno != errno.ETIMEDOUT
+        self.drive.errors += error.errno not in (errno.ETIMEDOUT, *NO_SPACE)
 
     def detach(self, problem: str) -> None:
-        self.present = self.current = self.level = self.full = False
+        self.note(Event.DETACHED)
         self.problem = problem
         if self.drive.disk.remote:
             self.drive.workers.submit(self.drive.close)
@@ -106,23 +130,27 @@ class Members:
     def writable(self) -> list[Member]:
         return [member for member in self.all if member.writable]
 
+    def voters(self) -> list[Member]:
+        return [member for member in self.all if member.state in OURS]
+
     def label(self, members: Iterable[Member], floor: tuple[int, int]) -> list[Member]:
-        """Write new labels, one file after the other. Returns the members that took them."""
+        """Write new labels. Returns the members that took them."""
         self.revision += 1
-        places = tuple(Whereabouts(it.id, it.location, it.mount_point) for it in self.all)
-        revision = self.revision
+        label = Label(self.pool, "", self.revision, floor, self.whereabouts(), self.features)
 
         def write(member: Member) -> None:
-            content = Label(self.pool, member.id, revision, floor, places, self.features).to_file()
-            for name in names.LABELS:
-                member.drive.store(name, [content])
+            write_label(member.drive, replace(label, disk=member.id))
 
         return list(write_to(members, write, self.majority))
+
+    def whereabouts(self) -> tuple[Whereabouts, ...]:
+        """Links are resolved: one that is later removed or turned must not mislead."""
+        return tuple(Whereabouts(it.id, it.real_location, it.mount_point) for it in self.all)
 
     def close(self) -> None:
         calls: Calls[Member, None] = Calls()
         for member in self.all:
-            member.present = member.current = False
+            member.note(Event.DETACHED)
             calls.start(member, member.drive, member.drive.close)
         calls.wait()
 
@@ -156,3 +184,15 @@ def write_to(
 
 def label_on(drive: Drive) -> Label | None:
     return read_label(drive.read_file(name, MAX_FILE_BYTES) for name in names.LABELS)
+
+
+def write_label(drive: Drive, label: Label) -> None:
+    """One file after the other, so that a crash leaves one of them whole."""
+    content = label.to_file()
+    for name in names.LABELS:
+        # A full disk may not give back the space of a file that is made anew.
+        cramped = drive.space.free < _ROOM_FOR_LABELS_BYTES
+        if cramped and len(drive.read_file(name, MAX_FILE_BYTES)) == len(content):
+            drive.patch(name, [(0, content)])
+        else:
+            drive.store(name, [content])

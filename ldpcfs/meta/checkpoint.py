@@ -15,7 +15,8 @@ from ..format import names
 from ..format.frames import Checkpoint
 from ..format.records import Kind, seal
 from ..format.tables import ATTRIBUTES, CODES, TABLES, TAILS, compress_part, encode_batch
-from ..members.member import Member, Members, ask
+from ..members.member import NO_SPACE, Member, Members, ask
+from ..members.states import Event
 from .database import Database
 
 _PART_BYTES = 4 << 20
@@ -31,12 +32,13 @@ def write_checkpoint(
         blocks = seal(Kind.CHECKPOINT, members.seed, first + count, compress_part(batches))
         targets = members.writable()
         calls = ask(targets, partial(_store, first + count, blocks), members.majority)
-        if any(error.errno == errno.ENOSPC for error in calls.failures.values()):
+        if any(error.errno in NO_SPACE for error in calls.failures.values()):
             raise os_error(errno.ENOSPC)  # The journal still serves; no disk need drop out.
         for member, error in calls.failures.items():
             member.fail(error)
         for member in members:
-            member.current &= member in calls.results
+            if member not in calls.results:
+                member.note(Event.MISSED_WRITE)
         if len(calls.results) < members.majority:
             raise os_error(errno.EIO, "fewer than a majority of the disks took the checkpoint")
         count, size = count + 1, size + len(blocks)

@@ -9,8 +9,9 @@ for each row than a statement from within a FUSE callback.
 
 import errno
 import logging
+import re
 import sqlite3
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from ..errors import cause, os_error
@@ -118,6 +119,30 @@ class Database:
 
     def set(self, name: str, value: int) -> None:
         self.put(SETTINGS, (name.encode(), value))
+
+    def unset(self, name: str) -> None:
+        self.delete(SETTINGS, (name.encode(),))
+
+    def has_setting(self, name: str) -> bool:
+        return bool(self.query("SELECT 1 FROM settings WHERE name = ?", name.encode()))
+
+    def settings_under(self, prefix: str) -> dict[int, int]:
+        """Those whose names are the prefix and a number, by that number."""
+        start = prefix.encode()
+        rows = self.query("SELECT * FROM settings WHERE name > ? AND name < ?", start, start + b":")
+        numbered = ((name[len(start) :], value) for name, value in rows)
+        return {int(key): value for key, value in numbered if re.fullmatch(rb"-?\d{1,19}", key)}
+
+    def set_all_under(self, prefix: str, values: Mapping[int, int]) -> None:
+        """Changes only what differs. Zero is as good as absent."""
+        known = self.settings_under(prefix)
+        for key in sorted(known.keys() | values.keys()):
+            if (value := values.get(key, 0)) != known.get(key, 0):
+                self.set(f"{prefix}{key}", value) if value else self.unset(f"{prefix}{key}")
+
+    def uncommitted(self, tables: Sequence[Table]) -> Changes:
+        self._collect()
+        return {table: runs for table, runs in self._changes.items() if table in tables}
 
     def take_changes(self) -> Changes:
         self._collect()

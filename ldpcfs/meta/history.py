@@ -26,6 +26,18 @@ def chain_to(head: Frame, frames: Frames) -> list[Frame] | None:
     return chain[::-1]
 
 
+def has_diverged(sessions: Sessions, last_sequence: int, forced_at: int, theirs: Frame) -> bool:
+    """Whether a disk whose newest frame is `theirs` may have acknowledged work that we lack.
+
+    The session that began at `forced_at` had no majority to learn from, so it may have missed any
+    frame at all, and not only one that was never acknowledged.
+    """
+    if not contains(sessions, last_sequence, theirs.anchor):
+        return True
+    own = Anchor(theirs.session, theirs.sequence)
+    return theirs.anchor.sequence < forced_at and not contains(sessions, last_sequence, own)
+
+
 def contains(sessions: Sessions, last_sequence: int, anchor: Anchor) -> bool:
     """Whether a history includes an acknowledged frame.
 

@@ -17,7 +17,8 @@ from ..errors import os_error
 from ..format import names
 from ..format.frames import Checkpoint, Frame, next_frame
 from ..format.records import Kind, seal
-from ..members.member import Member, Members, ask, write_to
+from ..members.member import NO_SPACE, Member, Members, ask, write_to
+from ..members.states import Event, State
 
 _PADDING_BYTES = 256 << 10
 _LOW_BYTES = _PADDING_BYTES // 4
@@ -43,6 +44,8 @@ class Journal:
         self.checkpoint = head.checkpoint if head else Checkpoint(1, 0, 0)
         """What new frames point to."""
         self.epoch = self.session = 0
+        self.is_forced = False
+        """The session to come will begin without a majority of the disks that had the history."""
         self.bytes = 0
         """Written since the checkpoint's start."""
         self.segments: dict[Member, Segment] = {}
@@ -82,7 +85,12 @@ class Journal:
 
     def start_segment(self, member: Member, first_sequence: int, blocks: bytes) -> Segment:
         name = names.journal(first_sequence, secrets.randbits(32))
-        member.drive.store(name, [blocks])
+        try:
+            member.drive.store(name, [blocks])
+        except OSError:
+            with contextlib.suppress(OSError):  # Or each attempt would leave a full disk fuller.
+                member.drive.delete([name])
+            raise
         return Segment(name, len(blocks), len(blocks))
 
     def trim(self, members: Iterable[Member]) -> None:
@@ -108,7 +116,8 @@ class Journal:
         if len(targets) < members.majority:
             raise self._no_majority()
         for member in members:
-            member.current &= member in targets
+            if member not in targets:
+                member.note(Event.MISSED_WRITE)
         segments, length = self.segments, len(blocks)
         cramped = [
             member
@@ -136,13 +145,13 @@ class Journal:
         self.segments = write_to(targets, write, members.majority, relay)
         if len(self.segments) < members.majority:
             for member in targets:
-                member.current = False  # They are ahead of the head; catching up sets them back.
+                member.note(Event.MISSED_WRITE)  # They are ahead; catching up sets them back.
             raise self._no_majority()
         appended = all(member.drive.disk.appends for member in targets)
         self.bytes += len(blocks) if appended else max(len(blocks), _OBJECT_BYTES)
 
     def _no_majority(self) -> OSError:
-        if any(member.full for member in self._members):
+        if any(member.state is State.FULL for member in self._members):
             return os_error(errno.ENOSPC)
         return os_error(errno.EIO, "fewer than a majority of the disks can be written")
 
@@ -154,7 +163,10 @@ def _pad(member: Member, name: str, size: int, end: int) -> int:
     there is still room to record deletions.
     """
     if size < end + _PADDING_BYTES:
-        with contextlib.suppress(OSError):
+        try:
             member.drive.pad(name, size, end + _PADDING_BYTES - size)
             return end + _PADDING_BYTES
+        except OSError as error:
+            if error.errno in NO_SPACE:
+                member.drive.delete([names.RESERVE])
     return size

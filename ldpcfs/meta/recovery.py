@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 from ..errors import PoolError
-from ..format.frames import Frame
+from ..format.frames import Anchor, Frame
 from ..format.tables import expand_part
 from ..members.member import Member, Members
 from . import history
 from .database import Database
-from .survey import Holding, Survey, read_part, survey_journal
+from .survey import Survey, read_part, survey_journal
+
+FORCED_AT = "forced_at"
 
 
 @dataclass
@@ -36,12 +38,9 @@ def recover(members: Members) -> Recovered:
             unreadable.add(head.checkpoint)
             continue
         database, checkpoint_bytes = loaded
-        rolled_back = head is not candidates[0] or any(head.rank < it.floor for it in members)
-        strays = [
-            member
-            for member, holding in survey.holdings.items()
-            if not rolled_back and has_diverged(database, head, holding)
-        ]
+        floor = max((it.label.floor for it in members if it.label), default=(0, 0))
+        rolled_back = head is not candidates[0] or head.rank < floor
+        strays = [] if rolled_back else _strays(database, head, survey)
         if strays:
             database.close()
             raise _divergence(list(survey.holdings), strays)
@@ -50,10 +49,32 @@ def recover(members: Members) -> Recovered:
     raise PoolError(f"the pool's metadata cannot be read from the disks that are present: {found}")
 
 
-def has_diverged(database: Database, head: Frame, holding: Holding) -> bool:
+def has_diverged(database: Database, head: Frame, theirs: Frame) -> bool:
     sessions = database.query("SELECT * FROM sessions ORDER BY first_sequence")
-    other = holding.head
-    return other is not None and not history.contains(sessions, head.sequence, other.anchor)
+    return history.has_diverged(sessions, head.sequence, database.setting(FORCED_AT), theirs)
+
+
+def _strays(database: Database, head: Frame, survey: Survey) -> list[Member]:
+    """The disks that cannot be part of the history that leads to `head`."""
+    heads = {member: it.head for member, it in survey.holdings.items() if it.head}
+    if strays := [member for member, it in heads.items() if has_diverged(database, head, it)]:
+        return strays
+    # The head's session began on a majority. If a majority never saw it, it began on copies.
+    ids = {disk.hex() for (disk,) in database.query("SELECT id FROM members")}
+    sessions = database.query("SELECT * FROM sessions ORDER BY first_sequence")
+    unaware = [
+        member
+        for member, theirs in heads.items()
+        if member.id in ids
+        and member.label
+        and (
+            member.label.revision < head.epoch
+            or not history.contains(
+                sessions, head.sequence, Anchor(theirs.session, theirs.sequence)
+            )
+        )
+    ]
+    return unaware if 2 * len(unaware) > len(ids) else []
 
 
 def _load(members: Members, chain: list[Frame]) -> tuple[Database, int] | None:

@@ -66,9 +66,11 @@ def catch_up(
 
     def level(member: Member) -> Segment:
         holding = holdings[member]
+        member.drive.delete(() if member.writable else filter(names.is_draft, holding.files))
         if member in whole:
             name = holding.file_of[head.identity]
             member.drive.settle(name)
+            member.drive.disk.evict(name)  # Pages that a failed write left would swallow the next.
             return Segment(name, holding.ends[name], holding.sizes[name])
         segment = journal.start_segment(member, head.checkpoint.start, blocks)
         member.drive.delete(holding.sizes)

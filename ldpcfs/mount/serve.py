@@ -149,7 +149,7 @@ def _widen_read_ahead(mount_point: str) -> None:
 
 def _warnings(pool: Pool) -> list[str]:
     warnings = [f"{at} is {what}; it was left alone" for at, what in pool.members.strangers.items()]
-    if absent := [member.location for member in pool.members if not keeps_up(pool, member)]:
+    if absent := [member.location for member in pool.members if not keeps_up(member)]:
         warnings.append(f"the pool is degraded, without {', '.join(absent)}; run ldpcfs-repair")
     if pool.store.read_only and (pool.may_write or pool.rolled_back):
         warnings.append(f"the pool is read-only: {pool.store.read_only}")

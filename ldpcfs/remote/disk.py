@@ -10,8 +10,8 @@ from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from ..disks.base import Buffer, Disk, Space
+from ..disks.lease import Lease, is_lease
 from ..errors import os_error
-from .lease import Lease, is_lease
 from .service import Entry, Service
 
 Result = TypeVar("Result")
@@ -28,6 +28,24 @@ class _Settled(threading.local):
 
 # Not one for each disk: collecting a `local` under Dask's profiler can deadlock Python 3.11.
 _settled = _Settled()
+
+
+class _Leases:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+
+    def touch(self, name: str, guard: Callable[[], None] = lambda: None) -> None:
+        self._service.ask(self._service.put, name, b"", guard=guard)
+
+    def exists(self, name: str) -> bool:
+        return self._service.ask(self._service.exists, name)
+
+    def times(self) -> dict[str, float]:
+        entries = self._service.ask(self._service.listing, "")
+        return {entry.name: entry.modified for entry in entries if is_lease(entry.name)}
+
+    def remove(self, name: str) -> None:
+        self._service.ask(self._service.delete, name, repeat=False)
 
 
 class RemoteDisk(Disk):
@@ -60,7 +78,7 @@ class RemoteDisk(Disk):
                 return True
             self._unlock()
             self._was_locked = True
-            lease = Lease(self._service, self.location, exclusive)
+            lease = Lease(_Leases(self._service), self.location, exclusive)
             if lease.acquire():
                 self._lease = lease
             return self._lease is lease

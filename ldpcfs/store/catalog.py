@@ -48,6 +48,11 @@ class Catalog:
         """Use this code for new stripes."""
         self.current = self.layout(register_code(self._database, code))
 
+    def least_tolerance(self) -> int:
+        """How many disks the weakest code in use can lose."""
+        used = (code for (code,) in self._database.query("SELECT DISTINCT code FROM stripes"))
+        return min(layout.code.tolerates for layout in (self.current, *map(self.layout, used)))
+
     def get(self, number: int) -> Stripe | None:
         return self._stripes[number]
 
@@ -82,10 +87,12 @@ class Catalog:
         if stripe.incomplete != frozenset(incomplete):
             stripe.incomplete = frozenset(incomplete)
             self._database.put(STRIPES, stripe.row())
-        if damage is not None:
+        known = self.damage(stripe)
+        if damage is None:
+            if known is not None:
+                self._database.delete(DAMAGE, (number,))
+        elif known is None or not np.array_equal(known, damage):
             self._database.put(DAMAGE, (number, np.packbits(damage, bitorder="little").tobytes()))
-        elif self.damage(stripe) is not None:
-            self._database.delete(DAMAGE, (number,))
 
     def damage(self, stripe: Stripe) -> Mask | None:
         rows = self._database.query("SELECT cells FROM damage WHERE stripe = ?", stripe.number)

@@ -10,7 +10,8 @@ from functools import partial
 from ..disks.calls import waiter
 from ..errors import PoolError, cause, os_error
 from ..format.tables import TAILS
-from ..members.member import Members, ask
+from ..members.member import NO_SPACE, Members, ask
+from ..members.states import State
 from ..meta.database import Database
 from ..stripes.layout import Layout
 from ..stripes.sealing import write_stripe
@@ -229,9 +230,7 @@ class Log:
         failures = write_stripe(stripe, buffered.cells, drives)
         stripe.incomplete = frozenset(missed | failures.keys())
         written = len(stripe.incomplete) <= layout.code.tolerates
-        no_space = {
-            c for c, error in failures.items() if error.errno in (errno.ENOSPC, errno.EDQUOT)
-        }
+        no_space = {c for c, error in failures.items() if error.errno in NO_SPACE}
         for column, error in failures.items():
             if written or column not in no_space:
                 members[column].fail(error)
@@ -241,7 +240,7 @@ class Log:
         return stripe
 
     def _too_few_disks(self) -> OSError:
-        if any(member.full for member in self._members):
+        if any(member.state is State.FULL for member in self._members):
             return os_error(errno.ENOSPC)
         return os_error(errno.EIO, "more disks are out of use than the code can stand")
 

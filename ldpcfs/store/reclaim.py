@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from ..errors import os_error
 from ..members.member import Member, ask, write_to
+from ..members.states import State
 from ..stripes.image import Image
 from ..stripes.reader import cells_under
 from .space import RESERVED_STRIPES
@@ -84,7 +85,7 @@ class Reclaimer:
                 with store.lock:
                     store.suspects.pop(stripe.number, None)
                 for member in map(store.members.by_slot.get, stripe.slots):
-                    if member and member.writable:
+                    if member and member.state in (State.CURRENT, State.FULL):
                         chunks[member].append(stripe.name)
             delete_files(chunks)
             store.update_space()

@@ -3,7 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-from ..members.member import LEAVING, Member, Members
+from ..members.member import Member, Members
+from ..members.states import State
 from ..meta.journal import Journal
 from ..stripes.layout import Layout
 
@@ -68,7 +69,7 @@ class Space:
         for member in chosen:
             credit[member] = max(credit[member] - 1, -2)
         # Columns that have no disk today wait for one that is expected back.
-        absent = [it for it in self._members if it not in room and not it.flags & LEAVING]
+        absent = [it for it in self._members if it not in room and not it.leaving]
         chosen = sorted((chosen + absent)[: layout.width], key=lambda member: member.slot)
         assert len(chosen) == layout.width
         turn = stripe % layout.width
@@ -85,15 +86,16 @@ class Space:
         """How many chunks fit on each disk in use. A full disk counts; an absent one does not."""
         return {
             member: 0
-            if member.full
+            if member.state is State.FULL
             else max(spare + returned.get(member, 0), 0) // layout.chunk_bytes
             for member, spare in self.spare().items()
-            if not member.flags & LEAVING
+            if not member.leaving
         }
 
     def _shares(self) -> dict[Member, tuple[int, int]]:
         """Total and free bytes. Disks on one filesystem split it between them."""
-        members = [it for it in self._members if it.writable or it.full] or self._members.readable()
+        in_use = [it for it in self._members if it.state in (State.CURRENT, State.FULL)]
+        members = in_use or self._members.readable()
         sharers = Counter(member.drive.space.filesystem for member in members)
         return {
             member: (

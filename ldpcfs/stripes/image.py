@@ -38,7 +38,7 @@ class Image:
         self.damaged_headers: set[int] = set()
         self.served = 0
         """How many bytes have been copied out of it."""
-        self._patient = False
+        self._patient = self._direct = False
         self._doubtful = {
             column
             for column, drive in enumerate(drives)
@@ -63,9 +63,14 @@ class Image:
             self._attempt(wanted, planning)
         return wanted & ~self.known
 
-    def read_everything(self) -> None:
-        """Read and check every stored cell, on incomplete columns too."""
-        self._trust(c for c in self._doubtful if (drive := self.drives[c]) and not drive.stalled)
+    def read_everything(self, patient: bool = False) -> None:
+        """Check every stored cell as its device holds it, on incomplete columns too."""
+        self._patient, self._direct = patient, True
+        self._trust(
+            c
+            for c in self._doubtful
+            if (drive := self.drives[c]) and (patient or not drive.stalled)
+        )
         for drive in filter(None, self.drives):
             drive.disk.forget(self.stripe.name)
         self._load_checksums()
@@ -129,14 +134,14 @@ class Image:
             if drive is None or not len(numbers):
                 continue
             runs = self.layout.runs(numbers)
-            if drive.gather_cached(name, memory, runs):
+            if (not self._direct or drive.disk.instant) and drive.gather_cached(name, memory, runs):
                 self._verify(numbers)  # At once, while the processor's cache still has them.
                 continue
             asked[column] = numbers, runs
             if drive.stalled and not self._patient:
                 calls.failures[column] = TimeoutError()
             else:
-                calls.start(column, drive, drive.read, name, pieces_of(memory, runs))
+                calls.start(column, drive, drive.read, name, pieces_of(memory, runs), self._direct)
         calls.wait(needed=len(asked) if self._patient else 0)
 
         late = {c for c, error in calls.failures.items() if isinstance(error, TimeoutError)}

@@ -113,14 +113,13 @@ def _inspect(stripe: Stripe, drives: Drives) -> tuple[Image, dict[int, list[tupl
     """Read everything. Also returns, for each header that could be judged, the writes it needs."""
     image, layout = Image(stripe, drives), stripe.layout
     image.read_everything()
+    if any(drive and drive.stalled for drive in drives) and lost_cells(stripe, image.erased).any():
+        image = Image(stripe, drives)
+        image.read_everything(patient=True)  # What a slow disk holds is not lost.
     calls: Calls[int, bytes] = Calls()
     for column, drive in enumerate(drives):
         if drive and not drive.stalled and column % layout.bands in stripe.bands_known:
-            header = memoryview(bytearray(layout.header_bytes[column]))
-            if drive.read_cached(stripe.name, 0, header):
-                calls.results[column] = bytes(header)
-            else:
-                calls.start(column, drive, drive.read_file, stripe.name, len(header))
+            calls.start(column, drive, drive.read_file, stripe.name, layout.header_bytes[column])
     found = calls.wait() | {
         column: b""
         for column, error in calls.failures.items()

@@ -31,7 +31,7 @@ _scratch = _Scratch()
 def is_sound(stripe: Stripe, drives: Drives) -> bool:
     """True if every block of every chunk is right. False only means that a closer look is needed.
 
-    Each chunk is read once, header and all, and hashed while the processor's cache still has it.
+    Each chunk is read once from its device, header and all.
     """
     present = [drive for drive in drives if drive and not drive.stalled]
     layout = stripe.layout
@@ -45,7 +45,7 @@ def is_sound(stripe: Stripe, drives: Drives) -> bool:
         cells = layout.stored(column, padding)
         chunk = _scratch.memory[: layout.header_bytes[column] + len(cells) * CELL_BYTES]
         drive.disk.forget(stripe.name)
-        if drive.read_cached(stripe.name, 0, chunk.data):
+        if drive.disk.instant and drive.read_cached(stripe.name, 0, chunk.data):
             views = _scratch.views[layout.header_bytes[column] // CELL_BYTES :]
             calls.results[column] = judge.approves(column, cells, chunk, views)
         else:
@@ -60,7 +60,7 @@ class _Judge:
 
     def read(self, drive: Drive, column: int, cells: NDArray[np.int64], size: int) -> bool:
         chunk = borrow(self._stripe.layout.chunk_bytes)[:size]
-        whole = drive.read(self._stripe.name, [(0, chunk.data)]) == [size]
+        whole = drive.read(self._stripe.name, [(0, chunk.data)], direct=True) == [size]
         return whole and self.approves(column, cells, chunk)
 
     def approves(

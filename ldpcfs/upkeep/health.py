@@ -1,17 +1,25 @@
 """What is known of a pool's health, and the report that says so."""
 
+import os
 from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
-from ..members.member import LEAVING, OFFLINE, Member
+from ..errors import cause
+from ..members.member import NO_SPACE, Member, ask
+from ..members.states import State
 from ..pool import Pool
+from ..store import roster
 from ..stripes.mending import lost_cells
 from ..stripes.stripe import columns_in
+from .findings import known_inconsistencies
+from .inconsistency import Inconsistency
 from .inventory import Inventory, stripe_rows
 from .losses import Losses
 
 Report = dict[str, Any]
+
+_MOST_NOTES = 20
 
 
 class Health:
@@ -22,13 +30,26 @@ class Health:
         """For each slot, the chunks that it has yet to be given."""
         self.bad: Counter[int] = Counter()
         """For each slot, the blocks known to be wrong; an absent chunk counts at least one."""
+        self.found: Counter[int] = Counter()
+        """For each slot, the bad blocks that this command has itself counted."""
         self.mended: Counter[int] = Counter()
+        self.inconsistencies: list[Inconsistency] = []
+        self.was_scrubbed = False
+        """By this command, which has then seen more than the metadata can tell."""
+        self._unlistable: dict[Member, str] = {}
+        self._unwritable: dict[Member, OSError] = {}
         self.notes: list[str] = []
 
     def assess(self, without: Collection[Member] = ()) -> "Health":
         """From the metadata and the disks' directories alone."""
         store = self.pool.store
         inventory = Inventory(store)
+        self._unlistable = inventory.unlistable
+        self._unwritable = ask(self.pool.members.voters(), _check_writable).failures
+        if not self.was_scrubbed:
+            self.inconsistencies = known_inconsistencies(self.pool)
+        for it in self.inconsistencies:
+            self.losses.add_ranges(it.inode, it.ranges)
         away = {
             member.slot for member in self.pool.members if not member.present or member in without
         }
@@ -43,9 +64,10 @@ class Health:
             self.behind.update(slots[column] for column in incomplete)
             self.bad.update(slots[column] for column in gone - incomplete)
             gone |= {column for column, slot in enumerate(slots) if slot in away}
-            if len(gone | incomplete) > tolerates:
+            if len(gone | incomplete) > tolerates and not self.was_scrubbed:
                 self._count_loss(number, gone)
         with store.lock:
+            self.bad.update(store.database.settings_under(roster.BAD_METADATA))
             self.bad.update(slot for slots in store.suspects.values() for slot in slots)
             for slots, mask in store.database.query(
                 "SELECT slots, incomplete FROM damage JOIN stripes USING (stripe)"
@@ -58,21 +80,24 @@ class Health:
         used, free = pool.usage()
         with store.lock:
             counts = dict(store.database.query("SELECT code, count(*) FROM stripes GROUP BY code"))
-            current = store.catalog.current
-            codes = [current.code, *(store.catalog.layout(number).code for number in counts)]
-            scrubbed_at = store.database.setting("scrubbed_at")
+            current, tolerates = store.catalog.current, store.catalog.least_tolerance()
+            database = store.database
+            scrubbed_at = database.setting("scrubbed_at")
+            # Release 1.0 kept no count, but set the cursor to zero when it had finished.
+            ever_scrubbed = bool(database.setting("scrubs")) or (
+                database.has_setting("scrub_cursor") and not database.setting("scrub_cursor")
+            )
         lost = self.losses.by_path()
         disks = [self._disk(member) for member in pool.members]
-        whole = all(disk["state"] == "ok" for disk in disks)
+        troubles = self._troubles()
+        whole = not troubles and all(disk["state"] == "ok" for disk in disks)
         notes = [
             f"{at} is {what}; it was left alone" for at, what in pool.members.strangers.items()
         ]
-        if store.read_only and (pool.may_write or pool.rolled_back):
-            notes.append(f"the pool is read-only: {store.read_only}")
         return {
             "state": "lost" if lost or pool.rolled_back else "healthy" if whole else "degraded",
             "codec": current.code.name,
-            "tolerates_disks": min(code.tolerates for code in codes),
+            "tolerates_disks": tolerates,
             "disks": disks,
             "lost": lost,
             "pool": pool.members.pool,
@@ -82,9 +107,29 @@ class Health:
             "stripes": sum(counts.values()),
             "stripes_to_convert": sum(counts.values()) - counts.get(current.number, 0),
             "scrubbed_at": scrubbed_at,
+            "ever_scrubbed": ever_scrubbed,
+            "scrubbed_now": self.was_scrubbed,
+            "needs_remount": roster.is_outdated(store),
             "mount_point": pool.members.owner.mount_point or None,
-            "notes": notes + self.notes,
+            "notes": list(dict.fromkeys(notes + troubles + self.notes)),
         }
+
+    def _troubles(self) -> list[str]:
+        """What is wrong with the pool, and not with any one disk."""
+        pool, store, troubles = self.pool, self.pool.store, []
+        if roster.is_outdated(store):
+            troubles.append(roster.OUTDATED)
+        elif store.read_only and (pool.may_write or pool.rolled_back):
+            troubles.append(f"the pool is read-only: {store.read_only}")
+        elif pool.may_write and (failure := store.log.failure) and failure.errno not in NO_SPACE:
+            troubles.append(f"the pool cannot be written: {cause(failure)}")
+        for it in self.inconsistencies[:_MOST_NOTES]:
+            subject = os.fsdecode(it.paths[0]) if it.paths else f"inode {it.inode}"
+            troubles.append(f"{subject}: {it.problem}")
+        for it in self.inconsistencies[_MOST_NOTES:]:
+            if not it.ranges:  # The others are listed as lost.
+                troubles += [f"{os.fsdecode(path)}: {it.problem}" for path in it.paths[:1]]
+        return troubles
 
     def _count_loss(self, number: int, gone: set[int]) -> None:
         store = self.pool.store
@@ -102,34 +147,41 @@ class Health:
         self.losses.add_cells(number, lost_cells(stripe, erased))
 
     def _disk(self, member: Member) -> Report:
-        if member.flags & OFFLINE:
+        bad, problem = self.found[member.slot] or self.bad[member.slot], member.problem
+        if member.drive.stalled:
+            problem = "it does not answer in time"
+        elif member in self._unlistable:
+            problem = f"its files cannot be listed: {self._unlistable[member]}"
+        elif member in self._unwritable:
+            problem = cause(self._unwritable[member])
+        if member.offline:
             state = "offline"
         elif not member.present:
             state = "missing"
-        elif not keeps_up(self.pool, member):
+        elif not keeps_up(member):
             state = "stale"
+        elif bad or member in self._unlistable:
+            state = "damaged"
         else:
-            state = (
-                "damaged"
-                if self.bad[member.slot]
-                else "stale"
-                if self.behind[member.slot]
-                else "ok"
-            )
+            state = "stale" if self.behind[member.slot] or member in self._unwritable else "ok"
         space = member.drive.space
         return {
             "path": member.location,
             "state": state,
-            "problem": "it does not answer in time" if member.drive.stalled else member.problem,
-            "leaving": bool(member.flags & LEAVING),
+            "problem": problem,
+            "leaving": member.leaving,
             "errors": member.drive.errors,
-            "bad_blocks": self.bad[member.slot],
+            "bad_blocks": bad,
             "mended_blocks": self.mended[member.slot],
             "total_bytes": space.total if member.present else None,
             "free_bytes": max(space.free - member.drive.unmeasured, 0) if member.present else None,
         }
 
 
-def keeps_up(pool: Pool, member: Member) -> bool:
+def keeps_up(member: Member) -> bool:
     """Whether the disk answers and has the newest metadata."""
-    return member.writable if pool.store.journal.epoch else member.readable and member.level
+    return member.state in (State.CURRENT, State.LEVEL)
+
+
+def _check_writable(member: Member) -> None:
+    member.drive.disk.check_writable()

@@ -1,5 +1,6 @@
 """Comparing the chunk files on each disk with those that the metadata expects."""
 
+import contextlib
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator
@@ -7,9 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import cause
 from ..format import names
 from ..format.tables import STRIPES, Row
 from ..members.member import Member, ask
+from ..members.states import State
 from ..store.reclaim import delete_files
 from ..store.store import Store
 
@@ -39,13 +42,21 @@ class Inventory:
         placed: dict[bytes, array[int]] = defaultdict(lambda: array("q"))
         for number, *_, slots in stripe_rows(store):
             placed[slots].append(number)
-        calls = ask(store.members.readable(), _list_chunks, needed=1)
-        self.absent: dict[int, set[int]] = {}
-        """For each slot that could be listed, the stripes whose chunks are not there."""
-        self._unexpected: dict[Member, Numbers] = {}
-        for member, listed in calls.results.items():
+
+        def expected_on(member: Member) -> Numbers:
             parts = [numbers for slots, numbers in placed.items() if member.slot in slots]
-            expected = np.concatenate([np.zeros(0, np.int64), *parts])
+            return np.concatenate([np.zeros(0, np.int64), *parts])
+
+        calls = ask(store.members.readable(), _list_chunks, needed=1)
+        self.unlistable = {
+            member: cause(error) for member, error in calls.failures.items() if member.readable
+        }
+        probed = ask(self.unlistable, lambda member: _probe(member, expected_on(member)), needed=1)
+        self.absent: dict[int, set[int]] = {}
+        """For each slot that answers, the stripes whose chunks are not there."""
+        self._unexpected: dict[Member, Numbers] = {}
+        for member, listed in (calls.results | probed.results).items():
+            expected = expected_on(member)
             self.absent[member.slot] = set(np.setdiff1d(expected, listed).tolist())
             self._unexpected[member] = np.setdiff1d(listed, expected)
 
@@ -68,7 +79,7 @@ class Inventory:
         """Delete chunks that a crash, or the absence of their disk, left behind."""
         store, leftovers = self._store, defaultdict(list)
         for member, numbers in self._unexpected.items():
-            for number in numbers.tolist() if member.writable else ():
+            for number in numbers.tolist() if member.state in (State.CURRENT, State.FULL) else ():
                 with store.lock:
                     if (
                         number in store.log.buffered
@@ -89,3 +100,13 @@ class Inventory:
 def _list_chunks(member: Member) -> Numbers:
     numbers = map(names.stripe_of_chunk, member.drive.files(names.CHUNKS))
     return np.fromiter((number for number in numbers if number is not None), np.int64)
+
+
+def _probe(member: Member, expected: Numbers) -> Numbers:
+    """Where a directory cannot be listed, its files may still open."""
+    found = []
+    for number in expected.tolist():
+        with contextlib.suppress(OSError):
+            member.drive.read(names.chunk(number), [(0, memoryview(bytearray(1)))])
+            found.append(number)
+    return np.array(found, np.int64)

@@ -15,7 +15,7 @@ from .health import Health, Report
 from .repair import repair
 from .salvage import salvage
 from .scrub import scrub
-from .watch import notice_departures
+from .watch import notice_departures, wake
 
 if TYPE_CHECKING:
     from .cluster import Cluster
@@ -28,6 +28,8 @@ def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
 
     with pool.turns.job(request.job, request.changes_pool), metered() as meter:
         try:
+            if request.job in ("scrub", "repair", "salvage"):
+                wake(pool, checked)
             notice_departures(pool)
             report = _dispatch(pool, request.job, request.arguments, checked)
         except OSError as error:

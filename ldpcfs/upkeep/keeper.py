@@ -6,11 +6,14 @@ import time
 from collections.abc import Callable
 
 from ..errors import PoolError, cause
-from ..members.member import OFFLINE, Member
+from ..members.member import Member
+from ..members.states import State
 from ..pool import Pool
 from ..store import roster
 from ..store.reclaim import RELAXED
 from ..turns import Interrupted, Progress
+from .consistency import check_consistency
+from .findings import remember_inconsistencies
 from .mend import Mender
 from .watch import look_for, notice_departures
 
@@ -20,6 +23,7 @@ _COMMIT_SECONDS = 2
 _COMMIT_ROWS = 8192
 _TAIL_SECONDS = 0.5
 _LONGEST_BACKOFF_SECONDS = 60
+_CLOCK_SLACK_SECONDS = 3600
 _SCRUB_REST = 9
 """While users are reading or writing, a scrub rests this many times as long as it works."""
 
@@ -85,8 +89,8 @@ class Keeper:
             member
             for member in pool.members
             if not (member.writable if pool.may_write else member.readable)
-            and not member.flags & OFFLINE
-            and not (member.refused and member.present)
+            and not member.offline
+            and member.state is not State.DIVERGED
             and now >= self._retries.get(member, (0, 0))[0]
         ]
         if astray or (pool.may_write and store.read_only):
@@ -106,7 +110,7 @@ class Keeper:
             tried = [member for member in astray if member.readable]
             if pool.may_write and (tried or len(pool.members.writable()) >= pool.members.majority):
                 pool.admit(tried)
-                self._catch_up_due |= any(member.writable for member in tried)
+                self._catch_up_due |= any(it.state in (State.CURRENT, State.FULL) for it in tried)
         for member in tried:
             # A disk that fails again soon after it was let in waits longer each time.
             last, backoff = self._retries.get(member, (0, 0))
@@ -132,7 +136,8 @@ class Keeper:
                 age = time.time() - store.database.setting("scrubbed_at")
             if suspects:
                 mender.mend("Healing", suspects, 0)
-            if self._scrub_interval and age > self._scrub_interval:
+            # If the clock has been set back, the last scrub's time tells us nothing.
+            if self._scrub_interval and not -_CLOCK_SLACK_SECONDS < age <= self._scrub_interval:
                 mender = self._scrub(give_way)
             for slot, blocks in (+mender.mended).items():
                 log.info("rewrote %d blocks on %s", blocks, pool.members.by_slot[slot].location)
@@ -153,6 +158,7 @@ class Keeper:
         mender = Mender(self._pool, rest)
         mender.at_once = 1
         mender.patrol(resume_only=True)
+        remember_inconsistencies(self._pool, check_consistency(self._pool, progress))
         with self._pool.turns.roster_lock:
             self._pool.admit(self._pool.members.writable(), verify=True)
         return mender

@@ -32,6 +32,10 @@ class Losses:
                 used = True
         return used
 
+    def add_ranges(self, inode: int, ranges: list[Range]) -> None:
+        if ranges:
+            self._ranges[inode] += ranges
+
     def by_path(self) -> list[dict[str, Any]]:
         """A file with several names is listed under each."""
         return describe((path, self._ranges[inode]) for path, inode in self._paths())

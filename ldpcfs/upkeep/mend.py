@@ -5,10 +5,10 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 
-import numpy as np
-
+from ..members.member import Member, ask
 from ..pool import Pool
 from ..store import roster
 from ..store.reclaim import delete_files
@@ -16,9 +16,10 @@ from ..stripes.mending import Findings, mend_stripe
 from ..stripes.stripe import Stripe, columns_in
 from ..support.workers import in_parallel
 from ..turns import Progress
+from .findings import damage_in
 from .inventory import Inventory, stripe_rows
 from .losses import Losses
-from .scrub import stripes_at_once
+from .scrub import note_scrubbed, stripes_at_once
 
 _COMMIT_SECONDS = 2
 
@@ -83,8 +84,7 @@ class Mender:
         total = sum(length for _, length in rows())
         self.mend("Scrubbing", (number for number, _ in rows()), total, keep_place=True)
         with store.lock:
-            store.database.set("scrub_cursor", 0)
-            store.database.set("scrubbed_at", int(time.time()))
+            note_scrubbed(store)
         self._pool.sync()
 
     def mend(
@@ -115,10 +115,14 @@ class Mender:
             with store.lock:
                 stripe = store.catalog.load(number)
                 suspect = number in store.suspects
+                scattered = stripe and store.catalog.damage(stripe) is not None
             if stripe:
-                members = map(by_slot.get, stripe.slots)
+                members = list(map(by_slot.get, stripe.slots))
+                if suspect:  # What a read found wrong may be only in the page cache.
+                    readable = (member for member in members if member and member.readable)
+                    ask(readable, partial(_evict, stripe.name))
                 writable = [c for c, member in enumerate(members) if member and member.writable]
-                yield Task(stripe, writable, missing_only and not suspect)
+                yield Task(stripe, writable, missing_only and not suspect and not scattered)
 
     def _run_here(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Findings]]:
         def run(task: Task) -> tuple[Task, Findings]:
@@ -135,9 +139,7 @@ class Mender:
         for column in findings.mended:
             self.mended[stripe.slots[column]] += findings.bad.get(column, 0)
         remaining = (stripe.incomplete | findings.bad.keys()) - findings.mended
-        damage = np.zeros_like(findings.erased)
-        for cells in (stripe.layout.columns[column] for column in remaining):
-            damage[cells] = findings.erased[cells]
+        damage = damage_in(stripe, remaining, findings.erased)
         partly = any(not damage[stripe.layout.columns[column]].all() for column in remaining)
         with store.lock:
             exists = store.catalog.get(number) is not None
@@ -154,3 +156,7 @@ class Mender:
             # Only bytes that no file uses are lost. Moving the others out restores their safety.
             with contextlib.suppress(OSError):
                 self._pool.reclaimer.relocate(number)
+
+
+def _evict(name: str, member: Member) -> None:
+    member.drive.disk.evict(name)

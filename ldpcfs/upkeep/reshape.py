@@ -12,7 +12,8 @@ from ..format import names
 from ..format.labels import MAX_DISKS
 from ..format.tables import MEMBERS, Row
 from ..members.blank import check_blank, claim, wipe
-from ..members.member import LEAVING, OFFLINE, Member
+from ..members.member import Member
+from ..members.states import OURS, Event
 from ..pool import Pool
 from ..store import roster
 from ..store.catalog import number_of
@@ -22,7 +23,7 @@ from ..support.text import counted, size_text
 from ..turns import Progress
 from .inventory import stripe_rows
 from .mend import Mender
-from .repair import check_can_spare, check_new_place, member_at, peek
+from .replace import check_can_spare, check_new_place, find_member, member_at, peek
 from .watch import look_for
 
 Selection = Callable[[Row], bool]
@@ -33,18 +34,18 @@ _STRIPES_PER_COMMIT = 16
 def add_disk(pool: Pool, location: str) -> None:
     pool.require_writable()
     members, store = pool.members, pool.store
-    for member in members:
-        if member.location == location and member.flags & LEAVING:
-            _set_flags(pool, member, member.flags & ~LEAVING)
-            return
-        if member.location == location:
+    if member := find_member(pool, location):
+        if not member.leaving:
             raise PoolError(f"{location} is already a disk of this pool")
+        member.leaving = False
+        _record(pool, member)
+        return
     if len(members.all) >= MAX_DISKS:
         raise PoolError(f"a pool cannot have more than {MAX_DISKS} disks")
     check_new_place(pool, location)
     slot = next(slot for slot in count() if slot not in members.by_slot)
-    # No stripe is placed on it while it is marked as leaving.
-    new = Member(secrets.token_hex(16), pool.environment.drive(location), slot=slot, flags=LEAVING)
+    new = Member(secrets.token_hex(16), pool.environment.drive(location), slot=slot)
+    new.leaving = True  # No stripe may be placed on it before its own row is durable.
     before = members.all
     try:
         label = peek(new.drive)
@@ -63,14 +64,16 @@ def add_disk(pool: Pool, location: str) -> None:
         new.detach("")
         raise
     members.strangers.pop(location, None)
-    _set_flags(pool, new, 0)
+    _record(pool, new)
+    new.leaving = False
+    _record(pool, new)
 
 
 def remove_disk(pool: Pool, location: str, progress: Progress) -> None:
     pool.require_writable()
     members, store = pool.members, pool.store
     member, layout = member_at(pool, location), store.catalog.current
-    staying = [it for it in members if it is not member and not it.flags & LEAVING]
+    staying = [it for it in members if it is not member and not it.leaving]
     if len(staying) < layout.width:
         raise PoolError(
             f"stripes are {layout.width} disks wide, and only {len(staying)} would be left; add a "
@@ -80,16 +83,19 @@ def remove_disk(pool: Pool, location: str, progress: Progress) -> None:
     def is_on_it(row: Row) -> bool:
         return member.slot in row[5]
 
+    _check_majority_without(pool, member, len(members.all) - 1)
     _check_fit(pool, layout, is_on_it, staying)
-    _set_flags(pool, member, member.flags | LEAVING)
+    member.leaving = True
+    _record(pool, member)
     _move(pool, is_on_it, "Moving", progress)
     with pool.turns.roster_lock, store.checkpoint_lock, store.commit_lock:
+        _check_majority_without(pool, member, len(members.all) - 1)
         with store.lock:
             store.database.delete(MEMBERS, (member.slot,))
         store.commit()
         members.replace(it for it in members if it is not member)
         members.label(members.writable(), store.journal.floor)
-    if member.readable and not member.refused:
+    if member.state in OURS:
         wipe(member.drive)
     member.detach("")
     store.update_space()
@@ -98,12 +104,11 @@ def remove_disk(pool: Pool, location: str, progress: Progress) -> None:
 def take_offline(pool: Pool, location: str) -> None:
     pool.require_writable()
     member, members = member_at(pool, location), pool.members
-    if len([it for it in members.writable() if it is not member]) < members.majority:
-        raise PoolError(f"without {location}, fewer than a majority of the disks would be left")
+    _check_majority_without(pool, member, len(members.all))
     check_can_spare(pool, [member] if member.present else [])
-    _set_flags(pool, member, member.flags | OFFLINE)
     with pool.turns.roster_lock:
-        member.current = False
+        member.note(Event.TAKEN_OFFLINE)
+        _record(pool, member)
         pool.store.drain()
         member.detach("")
     pool.store.reader.clear()
@@ -114,24 +119,33 @@ def bring_online(pool: Pool, location: str, progress: Progress) -> None:
     if not pool.may_write:
         pool.require_writable()
     member = member_at(pool, location)
-    flags, member.flags = member.flags, member.flags & ~OFFLINE
+    was_offline = member.offline
     with pool.turns.roster_lock:
+        member.note(Event.BROUGHT_ONLINE)
         look_for(pool, [member])
-        pool.admit(it for it in pool.members if not it.current)
+        pool.admit(it for it in pool.members if not it.writable)
+        if not member.writable and was_offline:
+            member.note(Event.TAKEN_OFFLINE)
+    if pool.store.read_only and member.readable:
+        raise PoolError(
+            f"{location} can be read, but {pool.store.read_only}; `ldpcfs-repair` brings it "
+            "online and rebuilds the others"
+        )
     if not member.writable:
-        member.flags = flags
         problem = member.problem or pool.store.read_only or "it is not there"
+        if member.offline:
+            member.detach(member.problem)
         raise PoolError(
             f"cannot bring {location} online: {problem}; `repair --replace` rebuilds it"
         )
-    _set_flags(pool, member, member.flags)
+    _record(pool, member)
     Mender(pool, progress).rebuild(missing_only=True)
 
 
 def convert(pool: Pool, code: Code, progress: Progress) -> None:
     pool.require_writable()
     store = pool.store
-    staying = [member for member in pool.members if not member.flags & LEAVING]
+    staying = [member for member in pool.members if not member.leaving]
     if code.width > len(staying):
         raise PoolError(f"stripes {code.width} wide need more disks than the pool's {len(staying)}")
     with store.lock:
@@ -161,12 +175,19 @@ def _holds_no_chunk(member: Member) -> bool:
         return False
 
 
-def _set_flags(pool: Pool, member: Member, flags: int) -> None:
+def _record(pool: Pool, member: Member) -> None:
     with pool.store.lock:
-        member.flags = flags
         roster.record(pool.store.database, member)
         pool.store.update_space()
     pool.sync()
+
+
+def _check_majority_without(pool: Pool, member: Member, disks: int) -> None:
+    if 2 * len([it for it in pool.members.writable() if it is not member]) <= disks:
+        raise PoolError(
+            f"without {member.location}, fewer than a majority of the disks would be left; "
+            "bring back or repair the others first"
+        )
 
 
 def _check_fit(pool: Pool, layout: Layout, selected: Selection, staying: list[Member]) -> None:

@@ -1,6 +1,8 @@
-"""Verifying every block on every disk. Nothing is changed."""
+"""Verifying every block on every disk. Nothing is changed, but what is found is remembered."""
 
 import os
+import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 from ..format import names
@@ -10,10 +12,13 @@ from ..members.member import Member, ask
 from ..meta.replicas import Unreadable, count_bad_blocks
 from ..meta.survey import survey_journal
 from ..pool import Pool
+from ..store.store import Store
 from ..stripes.mending import Findings, check_stripe
 from ..stripes.stripe import Stripe
 from ..support.workers import in_parallel
 from ..turns import Progress
+from . import findings as memory
+from .consistency import check_consistency
 from .health import Health, keeps_up
 from .inventory import stripe_rows
 
@@ -25,6 +30,7 @@ Checker = Callable[[Iterable[Stripe]], Iterator[tuple[Stripe, Findings]]]
 
 def scrub(pool: Pool, progress: Progress, checker: Checker | None = None) -> Health:
     store, health = pool.store, Health(pool)
+    known = memory.uncommitted_findings(pool)
     _check_metadata(health)
     total, done = sum(row[2] for row in stripe_rows(store)), 0
 
@@ -48,11 +54,26 @@ def scrub(pool: Pool, progress: Progress, checker: Checker | None = None) -> Hea
         with store.lock:
             if store.catalog.load(stripe.number) is None:
                 continue  # It was deleted while we read it.
-        health.behind.update(stripe.slots[column] for column in stripe.incomplete)
-        for column in findings.bad.keys() - stripe.incomplete:
-            health.bad[stripe.slots[column]] += findings.bad[column]
+            was_damaged = store.catalog.damage(stripe) is not None
+        for column in findings.bad.keys() - (() if was_damaged else stripe.incomplete):
+            health.found[stripe.slots[column]] += findings.bad[column]
         health.losses.add_cells(stripe.number, findings.lost)
-    return health
+        memory.remember_damage(pool, stripe, findings.bad, findings.erased)
+    health.inconsistencies = check_consistency(pool, progress)
+    memory.remember_inconsistencies(pool, health.inconsistencies)
+    if not store.read_only and len(pool.members.writable()) == len(pool.members.all):
+        with store.lock:
+            note_scrubbed(store)
+    if not memory.make_durable(pool, known):
+        health.notes.append("these findings could not be recorded, so `status` may not show them")
+    health.was_scrubbed = True
+    return health.assess()
+
+
+def note_scrubbed(store: Store) -> None:
+    store.database.set("scrub_cursor", 0)
+    store.database.set("scrubbed_at", int(time.time()))
+    store.database.set("scrubs", store.database.setting("scrubs") + 1)
 
 
 def stripes_at_once(pool: Pool) -> int:
@@ -67,9 +88,9 @@ def _check_metadata(health: Health) -> None:
     pool, store = health.pool, health.pool.store
     with store.checkpoint_lock, store.commit_lock:
         assert store.journal.head is not None
-        for member, count in ask(pool.members.readable(), _count_bad_label_blocks).results.items():
-            health.bad[member.slot] += count
-        expected = [member for member in pool.members if keeps_up(pool, member)]
+        calls = ask(pool.members.readable(), _count_bad_label_blocks)
+        blocks = Counter(calls.results | {it: 1 for it in calls.failures if it.readable})
+        expected = [member for member in pool.members if keeps_up(member)]
         try:
             bad = count_bad_blocks(
                 pool.members, store.journal.head, survey_journal(pool.members), expected
@@ -77,7 +98,10 @@ def _check_metadata(health: Health) -> None:
         except Unreadable:
             bad = dict.fromkeys(expected, 1)
             health.notes.append("some metadata is damaged on every disk; repair before unmounting")
-    health.bad.update({member.slot: count for member, count in bad.items()})
+    blocks.update(bad)
+    by_slot = {member.slot: count for member, count in blocks.items()}
+    health.found.update(by_slot)
+    memory.remember_bad_metadata(pool, by_slot)
 
 
 def _count_bad_label_blocks(member: Member) -> int:

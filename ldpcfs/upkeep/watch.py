@@ -3,14 +3,18 @@
 import contextlib
 import errno
 import logging
+import time
 from collections.abc import Iterable
 
+from ..disks.drive import SPIN_UP_DEADLINES
 from ..errors import PoolError, cause
 from ..format import names
 from ..members.locking import attach
-from ..members.member import OFFLINE, Member, ask, label_on
+from ..members.member import Member, ask, label_on
+from ..members.states import Event
 from ..pool import Pool
-from ..store.roster import NO_MAJORITY
+from ..store import roster
+from ..turns import Progress
 
 log = logging.getLogger(__name__)
 
@@ -29,27 +33,49 @@ def notice_departures(pool: Pool) -> None:
                 log.warning("%s is gone: %s", member.location, cause(error))
                 member.detach("" if error.errno == errno.ENOENT else cause(error))
                 store.reader.clear()
+    for member in members:
+        member.drive.count_hang()
     if pool.may_write and len(members.writable()) < members.majority and not store.read_only:
-        log.error("the pool is read-only: %s", NO_MAJORITY)
-        store.read_only = NO_MAJORITY
+        log.error("the pool is read-only: %s", roster.NO_MAJORITY)
+        store.read_only = roster.NO_MAJORITY
     store.update_space()
 
 
-def look_for(pool: Pool, candidates: Iterable[Member]) -> None:
+def look_for(pool: Pool, candidates: Iterable[Member], even_offline: bool = False) -> None:
     """Make readable again those of these disks that are back in their place and answer in time."""
-    idle = [it for it in candidates if not it.flags & OFFLINE and it.drive.is_idle]
+    idle = [it for it in candidates if (even_offline or not it.offline) and it.drive.is_idle]
     slow = [member for member in idle if member.present and member.drive.stalled]
     calls = ask(slow, lambda member: label_on(member.drive))
     for member in calls.results:
-        member.current = member.drive.stalled = False
+        member.drive.resume()
+        member.note(Event.ANSWERED)
     for member, error in calls.failures.items():
         if error.errno != errno.ETIMEDOUT:
             member.detach(cause(error))
     absent = [member for member in idle if not member.present]
     with contextlib.suppress(PoolError):
         attach(pool.members, absent)
-    for member in absent:
-        if member.present:
-            log.info("%s is back", member.location)
-            member.refused = False
-            pool.store.reader.clear()
+    back = [member for member in absent if member.present]
+    for member in back:
+        log.info("%s is back", member.location)
+        pool.store.reader.clear()
+    if (back or calls.results) and not pool.store.journal.epoch:
+        roster.appraise(pool.store, [*back, *calls.results])
+
+
+def wake(pool: Pool, progress: Progress) -> None:
+    """Before work that judges the disks: spin them all up, and wait for any that is doing so."""
+    members = pool.members
+    slow = [member for member in members if member.present and member.drive.stalled]
+    give_up = time.monotonic() + SPIN_UP_DEADLINES * pool.environment.deadline
+    while not all(member.drive.is_idle for member in slow) and time.monotonic() < give_up:
+        progress("Waiting for a slow disk", 0, 0)
+        time.sleep(0.05)
+    for member in members:
+        member.drive.expect_sleep()
+    ask(members.readable(), lambda member: label_on(member.drive), needed=1)
+    if slow:
+        with pool.turns.roster_lock:
+            look_for(pool, slow)
+            if pool.store.journal.epoch:
+                pool.admit(slow)

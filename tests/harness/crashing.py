@@ -1,10 +1,12 @@
 """Cutting the power before every write, sync and delete of a workload."""
 
 import random
+from unittest import mock
 
 from harness.history import History, sizes
 from harness.pools import contents, job, new_pool, places, reopen, size, tiny_code
 from harness.simulated import Machine
+from ldpcfs.meta.journal import Journal
 from ldpcfs.turns import quietly
 from ldpcfs.upkeep import reshape
 
@@ -160,7 +162,16 @@ class KillTest(CrashTest):
 
     def _crash_and_reopen(self):
         machine = self.machine.after_kill()
-        pool = reopen(machine)
+        append = Journal.append
+
+        def cut_power_first(journal, changes):
+            """The new labels vouch for what the killed process wrote, before we add to it."""
+            with reopen(machine.after_power_cut(), write=False) as early:
+                assert not early.rolled_back
+            append(journal, changes)
+
+        with mock.patch.object(Journal, "append", cut_power_first):
+            pool = reopen(machine)
         try:
             after = self._check_stays(machine, pool, self.history.check(pool), 100)
             for location in machine.devices:

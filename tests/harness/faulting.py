@@ -6,6 +6,7 @@ import random
 from harness.history import History
 from harness.pools import CODECS, job, new_pool, places, read, reopen, tiny_code
 from harness.simulated import SECTOR, Machine, PowerCut
+from ldpcfs.members.states import State
 from ldpcfs.upkeep.watch import look_for, notice_departures
 
 FAULTS = ["wipe", "unplug", "rot", "unreadable", "misdirect", "drop", "cut short"]
@@ -62,7 +63,7 @@ class FaultRun:
                     it for it in self.machine.devices.values() if it.write_error == errno.ENOSPC
                 ]
                 if error.errno != errno.ENOSPC or not (
-                    full or any(it.full for it in self.pool.members)
+                    full or any(it.state is State.FULL for it in self.pool.members)
                 ):
                     raise
                 action = None
@@ -150,7 +151,7 @@ class FaultRun:
         for device in self.machine.devices.values():
             device.write_error = device.misdirect = device.drop = 0
         look_for(self.pool, self.pool.members)
-        self.pool.admit(member for member in self.pool.members if not member.current)
+        self.pool.admit(member for member in self.pool.members if not member.writable)
 
     def repair(self):
         self.cure()

@@ -31,11 +31,8 @@ class File:
         self.data = _applied(self.data, offset, data)
         self.pending.append((offset, data))
 
-    def sync(self, first=0):
-        """The changes before the `first` stay pending."""
-        for change in self.pending[first:] if first else ():
-            self.durable = _applied(self.durable, *change)
-        self.durable, self.pending = self.durable if first else self.data, self.pending[:first]
+    def sync(self):
+        self.durable, self.pending = self.data, []
 
     def after_power_cut(self, rng):
         data, luck = self.durable, rng.choice([0, 0.5, 0.9, 1])
@@ -208,13 +205,6 @@ class SimulatedDisk(Disk):
         for offset, data in pieces:
             self._store(name, offset, bytes(data))
 
-    def write_durably(self, name, offset, data):
-        """As with O_DSYNC, what was written to the file before is not synced along with it."""
-        self._reach()
-        earlier = len(self._node(name).pending)
-        self.write(name, [(offset, data)])
-        self._sync("content", name, name, earlier)
-
     def read(self, name, pieces):
         device, data = self._reach(), self._node(name).data
         counts = []
@@ -257,7 +247,7 @@ class SimulatedDisk(Disk):
         free = 0 if device.write_error == errno.ENOSPC else max(device.size - device.used(), 0)
         return Space(device.size, free, self.location)
 
-    def _sync(self, what, name, where, *first):
+    def _sync(self, what, name, where):
         self._change()
         frame = sys._getframe()
         while frame.f_code.co_name not in ("store", "extend", "patch", "catch_up", "damage_disk"):
@@ -267,7 +257,7 @@ class SimulatedDisk(Disk):
         routine = frame.f_code.co_name if frame else "other"
         where = where.removeprefix("meta/").partition("-")[0].partition(".")[0]
         if not self.machine.forgets_sync(f"{routine} {what} {where}"):
-            self._node(name).sync(*first)
+            self._node(name).sync()
 
     def _store(self, name, offset, data):
         device, rng = self._device, self.machine.rng

@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness.mounts import is_running, wait_until
+from ldpcfs.disks import lease
 from ldpcfs.disks.locations import disk_at
-from ldpcfs.remote import lease
-from ldpcfs.remote.processes import machine
+from ldpcfs.support.processes import machine
 
 pytestmark = [pytest.mark.timeout(120), pytest.mark.parametrize("kind", ["sftp", "s3"])]
 

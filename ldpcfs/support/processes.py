@@ -22,6 +22,8 @@ def is_gone(process: int) -> bool:
     try:
         os.kill(process, 0)
         status = Path(f"/proc/{process}/status").read_bytes()
+    except OverflowError:
+        return True
     except OSError as error:
         return isinstance(error, ProcessLookupError)
     # A process that nobody has waited for keeps its id.

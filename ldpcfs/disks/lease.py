@@ -1,4 +1,4 @@
-"""One writer, or any number of readers, on a server that has no locks.
+"""One writer, or any number of readers, where the kernel's locks do not reach every user.
 
 Each holder creates a file of its own and then lists the others. Of two that start together, at
 least one sees the other, so this needs only that a listing shows every completed write.
@@ -12,10 +12,11 @@ import re
 import secrets
 import threading
 import time
+from collections.abc import Callable
+from typing import Protocol
 
 from ..errors import cause, os_error
-from .processes import is_gone, machine
-from .service import Entry, Service
+from ..support.processes import is_gone, machine
 
 log = logging.getLogger(__name__)
 RENEWAL_SECONDS = 5.0
@@ -26,7 +27,22 @@ TERM_SECONDS = 60.0
 
 _RELEASE_SECONDS = 3
 _NAME = re.compile(r"lease-(exclusive|shared)-([0-9a-f]{16})-([1-9][0-9]{0,8})-[0-9a-f]{16}")
+_UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT, errno.EREMOTEIO)
 _held: set[str] = set()
+
+
+class LeaseFiles(Protocol):
+    """Empty files at the top of a disk."""
+
+    def touch(self, name: str, guard: Callable[[], None] = ...) -> None:
+        """Create it, or renew its time. `guard` may veto each attempt by raising."""
+
+    def exists(self, name: str) -> bool: ...
+
+    def times(self) -> dict[str, float]:
+        """When each lease was last touched, by the server's clock."""
+
+    def remove(self, name: str) -> None: ...
 
 
 def is_lease(name: str) -> bool:
@@ -36,14 +52,14 @@ def is_lease(name: str) -> bool:
 class Lease:
     """Used once: one that has been lost never becomes good again."""
 
-    def __init__(self, service: Service, location: str, exclusive: bool) -> None:
-        self._service, self._location, self.exclusive = service, location, exclusive
+    def __init__(self, files: LeaseFiles, location: str, exclusive: bool) -> None:
+        self._files, self._location, self.exclusive = files, location, exclusive
         kind = "exclusive" if exclusive else "shared"
         self._name = f"lease-{kind}-{machine()}-{os.getpid()}-{secrets.token_hex(8)}"
         self._trusted_until = 0.0
         self._recorded = True
         self._ended = threading.Event()
-        self._keeper = threading.Thread(target=self._keep, name="lease", daemon=True)
+        self._renewer = threading.Thread(target=self._keep_renewing, name="lease", daemon=True)
 
     def acquire(self) -> bool:
         _held.add(self._name)
@@ -58,7 +74,7 @@ class Lease:
             raise
         self._trusted_until = started + TRUSTED_SECONDS
         if self._recorded:
-            self._keeper.start()
+            self._renewer.start()
         return True
 
     def require(self) -> None:
@@ -70,7 +86,7 @@ class Lease:
     def verify(self) -> None:
         """As `require`, and the server must still have the file."""
         self.require()
-        if self._recorded and not self._service.ask(self._service.exists, self._name):
+        if self._recorded and not self._files.exists(self._name):
             self._ended.set()
         self.require()
 
@@ -78,38 +94,42 @@ class Lease:
         """Waits only briefly: a file that is left behind expires."""
         self._ended.set()
         _held.discard(self._name)
-        if self._keeper.is_alive():
-            self._keeper.join(_RELEASE_SECONDS)
+        if self._renewer.is_alive():
+            self._renewer.join(_RELEASE_SECONDS)
 
     def _record(self) -> None:
         try:
-            self._service.ask(self._service.put, self._name, b"")
+            self._files.touch(self._name)
         except OSError as error:
-            if self.exclusive or error.errno not in (errno.EACCES, errno.ENOSPC, errno.EREMOTEIO):
+            if self.exclusive or error.errno not in _UNWRITABLE:
                 raise
             self._recorded = False  # A disk that cannot be written must still be readable.
 
     def _has_rival(self) -> bool:
-        service = self._service
-        entries = {it.name: it for it in service.ask(service.listing, "") if is_lease(it.name)}
-        own = entries.pop(self._name, None)
-        if self._recorded and not own:
+        times = self._files.times()
+        own = times.pop(self._name, None)
+        if self._recorded and own is None:
             raise os_error(errno.ENOLCK, "the server does not list a file that was just written")
-        rival = False
-        for entry in entries.values():
-            if not _is_dead(entry, own.modified if own else time.time()):
-                rival |= self.exclusive or entry.name.startswith("lease-exclusive")
-            elif own:
-                service.ask(service.delete, entry.name)
-        return rival
+        now = time.time() if own is None else own
+        dead = {name for name in times if _has_no_process(name)}
+        rivals = {name for name in times.keys() - dead if self.exclusive or "exclusive" in name}
+        if any(abs(now - times[name]) <= TERM_SECONDS for name in rivals):
+            return True
+        if rivals:  # They look expired, but so would a live one if the server's clock has jumped.
+            time.sleep(min(1.5 * RENEWAL_SECONDS, TERM_SECONDS))
+            later = self._files.times()
+            if any(later.get(name, times[name]) != times[name] for name in rivals):
+                return True
+        for name in dead | rivals if self._recorded else ():
+            self._files.remove(name)
+        return False
 
-    def _keep(self) -> None:
-        service = self._service
+    def _keep_renewing(self) -> None:
         while not self._ended.wait(RENEWAL_SECONDS):
             try:
                 started = _now()
                 self.verify()
-                service.ask(service.put, self._name, b"", guard=self.require)
+                self._files.touch(self._name, self.require)
                 self.require()  # A renewal that came late may have come after a new owner.
                 self._trusted_until = started + TRUSTED_SECONDS
             except OSError as error:
@@ -119,16 +139,14 @@ class Lease:
     def _withdraw(self) -> None:
         _held.discard(self._name)
         with contextlib.suppress(OSError):
-            self._service.ask(self._service.delete, self._name, repeat=False)
+            self._files.remove(self._name)
 
 
-def _is_dead(lease: Entry, server_time: float) -> bool:
-    _, _, host, process, _ = lease.name.split("-")
-    if server_time - lease.modified > TERM_SECONDS:
-        return True
+def _has_no_process(name: str) -> bool:
+    _, _, host, process, _ = name.split("-")
     if host != machine():
         return False
-    return lease.name not in _held if int(process) == os.getpid() else is_gone(int(process))
+    return name not in _held if int(process) == os.getpid() else is_gone(int(process))
 
 
 def _now() -> float:

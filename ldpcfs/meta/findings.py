@@ -1,0 +1,48 @@
+"""What a scrub found in a pool that it may not write, left where the next process will look.
+
+It is the changes that a writer would have committed, and holds only on top of the frame that the
+scrub saw. The next writer commits them, which makes the file obsolete.
+"""
+
+import contextlib
+import struct
+
+from ..format import names
+from ..format.frames import Frame
+from ..format.records import Collector, Kind, seal
+from ..format.tables import DAMAGE, SETTINGS, STRIPES, decode_batches
+from ..members.member import Member, Members, ask
+from .database import Database, encode_changes
+from .survey import Survey
+
+TABLES = SETTINGS, STRIPES, DAMAGE
+_HEAD = struct.Struct("<Q")
+_LONGEST_BYTES = 256 << 20
+
+
+def load_findings(members: Members, survey: Survey, head: Frame, database: Database) -> None:
+    collector = Collector(Kind.FINDINGS, members.seed)
+    holders = [it for it, holding in survey.holdings.items() if names.FINDINGS in holding.files]
+    ask(holders, lambda it: collector.add(it.drive.read_file(names.FINDINGS, _LONGEST_BYTES)))
+    mark = _HEAD.pack(head.identity.digest)
+    # Each scrub adds to what the one before it found, so the longest is the newest.
+    payloads = [payload for _, payload in collector.records() if payload.startswith(mark)]
+    with contextlib.suppress(ValueError):
+        batches = list(decode_batches(memoryview(max(payloads, key=len))[_HEAD.size :]))
+        for table, deletes, rows in batches:
+            for row in rows if table in TABLES else ():
+                (database.delete if deletes else database.put)(table, row)
+
+
+def encode_findings(head: Frame, database: Database) -> bytes:
+    return _HEAD.pack(head.identity.digest) + encode_changes(database.uncommitted(TABLES))
+
+
+def save_findings(members: Members, payload: bytes) -> bool:
+    """Returns whether any disk took them."""
+    blocks = seal(Kind.FINDINGS, members.seed, 0, payload)
+
+    def save(member: Member) -> None:
+        member.drive.store(names.FINDINGS, [blocks])
+
+    return len(blocks) <= _LONGEST_BYTES and bool(ask(members.voters(), save).results)

@@ -1,0 +1,183 @@
+"""Putting a new disk in a member's slot.
+
+The new disk gets a new id. If it took the old one's, the old disk could come back as its twin, and
+the two could vote for different histories.
+"""
+
+import contextlib
+import secrets
+from collections.abc import Sequence
+
+from ..disks.calls import call
+from ..disks.drive import Drive
+from ..disks.locations import normalise, real_location
+from ..errors import PoolError, cause
+from ..format import names
+from ..format.labels import MAX_DISKS, Label, Whereabouts
+from ..members.blank import check_apart, check_blank, claim, prepare
+from ..members.member import Member, label_on, write_label
+from ..members.states import Event, State
+from ..pool import Pool
+from ..store import roster
+from .health import Health
+from .watch import look_for
+
+Retired = list[tuple[Drive, Whereabouts]]
+
+
+def member_at(pool: Pool, location: str) -> Member:
+    if member := find_member(pool, location):
+        return member
+    raise PoolError(f"{location} is not a disk of this pool; `ldpcfs status` lists them")
+
+
+def find_member(pool: Pool, location: str) -> Member | None:
+    given, real = normalise(location), real_location(location)
+    by_name = (member for member in pool.members if member.location == given)
+    by_place = (member for member in pool.members if member.real_location == real)
+    return next(by_name, None) or next(by_place, None)
+
+
+def check_new_place(pool: Pool, location: str, instead_of: Member | None = None) -> None:
+    others = [member.location for member in pool.members if member is not instead_of]
+    check_apart([location, *others, *filter(None, [pool.members.owner.mount_point])])
+
+
+def check_can_spare(pool: Pool, leaving: Sequence[Member]) -> None:
+    """Raise if files that can be read now could not be without these disks."""
+    if not leaving:
+        return
+    now, then = (Health(pool).assess(without).losses.by_path() for without in ((), leaving))
+    if now != then:
+        raise PoolError(f"data would be unreadable without {leaving[0].location}; repair first")
+
+
+def peek(drive: Drive) -> Label | None:
+    def read() -> Label | None:
+        drive.disk.open()
+        return label_on(drive)
+
+    try:
+        return call(drive, read)
+    except OSError:
+        return None
+
+
+def replace_disks(pool: Pool, replacements: Sequence[tuple[str, str]]) -> Retired:
+    """Every request is checked before any takes effect. Returns old disks that still answer."""
+    planned = [
+        (_replaced(pool, old, new), pool.environment.drive(new)) for old, new in replacements
+    ]
+    check_apart([drive.location for _, drive in planned])
+    if len({member for member, _ in planned}) < len(planned):
+        raise PoolError("one disk is named twice in --replace")
+    for member, drive in list(planned):
+        if member.present and member.real_location == real_location(drive.location):
+            planned.remove((member, drive))
+            member.note(Event.BROUGHT_ONLINE)
+            with pool.store.lock:
+                roster.record(pool.store.database, member)
+    with contextlib.ExitStack() as undo:
+        labels = []
+        for member, drive in planned:
+            undo.callback(drive.close)
+            check_new_place(pool, drive.location, instead_of=member)
+            labels.append(_check_vacant(pool, member, drive))
+        check_can_spare(pool, [member for member, _ in planned if member.present])
+        for _, drive in planned:
+            prepare(pool.members, drive)
+            _check_takes_writes(drive)
+        undo.pop_all()
+    retired = []
+    for (member, drive), label in zip(planned, labels, strict=True):
+        has_moved = label and label.disk == member.id and not member.present
+        if member.readable and member.state is not State.DIVERGED:
+            old = Whereabouts(member.id, member.real_location, member.mount_point)
+            retired.append((member.drive, old))
+        _install(pool, member, drive, member.id if has_moved else secrets.token_hex(16))
+    return retired
+
+
+def restore(pool: Pool, member: Member) -> None:
+    """Make a disk in the member's own place, if it is missing."""
+    drive = member.drive
+    if member.present:
+        claim(pool.members, member)
+        return
+    with contextlib.ExitStack() as undo:
+        undo.callback(drive.close)
+        if member.mount_point not in ("", drive.disk.mount_point()):
+            raise PoolError(
+                f"{member.location} was on the filesystem at {member.mount_point}, which is "
+                "probably not mounted. Mount it, or say where the disk goes with "
+                f"--replace {member.location}=NEW"
+            )
+        label = _check_vacant(pool, member, drive)
+        if label and label.disk == member.id:
+            look_for(pool, [member])
+            if not member.present:
+                raise PoolError(f"cannot use {member.location}: {member.problem}")
+        else:
+            prepare(pool.members, drive)
+            _install(pool, member, drive, secrets.token_hex(16))
+        undo.pop_all()
+
+
+def leave_forwarding_labels(pool: Pool, retired: Retired) -> None:
+    """Tell each old disk where the pool has gone, and that what it holds is an earlier state."""
+    members = pool.members
+    for drive, old in retired if len(members.all) < MAX_DISKS else ():
+        places, floor = (*members.whereabouts(), old), pool.store.journal.floor
+        label = Label(members.pool, old.id, members.revision, floor, places, members.features)
+        fresh = pool.environment.drive(drive.location)
+        with contextlib.suppress(OSError):
+            if (found := peek(fresh)) and found.disk == old.id:
+                call(fresh, _relabel, fresh, label)
+        fresh.close()
+
+
+def _relabel(drive: Drive, label: Label) -> None:
+    if drive.disk.lock(exclusive=True):
+        drive.measure()
+        write_label(drive, label)
+        drive.delete([names.OWNER])
+
+
+def _replaced(pool: Pool, old: str, new: str) -> Member:
+    """If the command was interrupted and is run again, the member may be at `new` already."""
+    former = {real_location(location) for location in pool.members.strangers}
+    is_resumed = not find_member(pool, old) and real_location(old) in former
+    return (is_resumed and find_member(pool, new)) or member_at(pool, old)
+
+
+def _install(pool: Pool, member: Member, drive: Drive, id: str) -> None:
+    if drive is not member.drive:
+        member.detach("")
+    member.note(Event.BROUGHT_ONLINE)
+    pool.members.strangers.pop(drive.location, None)
+    with pool.store.lock:
+        member.become(id, drive, drive.disk.mount_point())
+        member.attach(None)
+        roster.record(pool.store.database, member)
+    pool.store.reader.clear()
+
+
+def _check_takes_writes(drive: Drive) -> None:
+    try:
+        call(drive, drive.store, names.OWNER, [b"\0"], patient=True)
+    except OSError as error:
+        raise PoolError(f"cannot write to {drive.location}: {cause(error)}") from None
+
+
+def _check_vacant(pool: Pool, member: Member, drive: Drive) -> Label | None:
+    """The place may be empty, or hold the member itself, a former member, or an unlabelled disk."""
+    label = peek(drive)
+    others = {other.id for other in pool.members if other is not member}
+    if label and (label.pool != pool.members.pool or label.disk in others):
+        raise PoolError(
+            f"{drive.location} holds another disk, which was left alone. Say where the missing one "
+            f"goes with --replace {member.location}=NEW"
+        )
+    if not label:
+        check_blank(drive, ours=names.TOP_LEVEL)
+    return label
