@@ -1,5 +1,6 @@
 """Keeping signals out of work that must not be cut short."""
 
+import os
 import sys
 import threading
 from collections.abc import Callable
@@ -18,17 +19,16 @@ class Shield:
 
     def __init__(self) -> None:
         self._calls: SimpleQueue[tuple[Callable[[], object] | None, _Answer]] = SimpleQueue()
-        self._thread = threading.Thread(target=self._serve, name="shield", daemon=True)
-        self._retired = False
-        self._thread.start()
+        self._process: int | None = os.getpid()
+        """Where the thread runs. `is_alive` would not do: a signal can make it false for good."""
+        threading.Thread(target=self._serve, name="shield", daemon=True).start()
 
     def run(self, work: Callable[[], Result]) -> Result:
         # The thread does not survive a fork, and is frozen while the interpreter shuts down.
         if (
             threading.current_thread() is not threading.main_thread()
-            or self._retired
+            or self._process != os.getpid()
             or sys.is_finalizing()
-            or not self._thread.is_alive()
         ):
             return work()
         answer: _Answer = SimpleQueue()
@@ -43,7 +43,7 @@ class Shield:
 
     def retire(self) -> None:
         """End the thread. Later calls run on their caller's."""
-        self._retired = True
+        self._process = None
         self._calls.put((None, SimpleQueue()))
 
     def _serve(self) -> None:

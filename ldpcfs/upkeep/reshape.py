@@ -13,7 +13,7 @@ from ..format.labels import MAX_DISKS
 from ..format.tables import MEMBERS, Row
 from ..members.blank import check_blank, claim, wipe
 from ..members.member import Member
-from ..members.states import OURS, Event
+from ..members.states import OURS, Event, State
 from ..pool import Pool
 from ..store import roster
 from ..store.catalog import number_of
@@ -124,14 +124,16 @@ def bring_online(pool: Pool, location: str, progress: Progress) -> None:
         member.note(Event.BROUGHT_ONLINE)
         look_for(pool, [member])
         pool.admit(it for it in pool.members if not it.writable)
-        if not member.writable and was_offline:
+        # A full disk must stay in use, or deleting files would never give it room.
+        is_back = member.state in (State.CURRENT, State.FULL)
+        if not is_back and was_offline:
             member.note(Event.TAKEN_OFFLINE)
     if pool.store.read_only and member.readable:
         raise PoolError(
             f"{location} can be read, but {pool.store.read_only}; `ldpcfs-repair` brings it "
             "online and rebuilds the others"
         )
-    if not member.writable:
+    if not is_back:
         problem = member.problem or pool.store.read_only or "it is not there"
         if member.offline:
             member.detach(member.problem)

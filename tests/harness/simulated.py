@@ -86,7 +86,7 @@ class Device:
 
     def __init__(self, root=None, size=1 << 40):
         self.root, self.size = root or Directory(), size
-        self.write_error = self.read_error = self.stall = 0
+        self.write_error = self.read_error = self.stall = self.spin_up = 0
         self.misdirect = self.drop = 0.0
         self.bad_sectors = set()
         """File name and sector number. Reading one fails; writing it cures it."""
@@ -290,6 +290,9 @@ class SimulatedDisk(Disk):
         if device is None or self.machine.devices.get(self.location) is not device:
             raise os_error(errno.ENOENT)
         self.machine.calls[self.location] += 1
+        if device.spin_up:
+            time.sleep(device.spin_up)
+            device.spin_up = 0
         if device.stall:
             time.sleep(device.stall)
             if self._device is None:

@@ -1,0 +1,146 @@
+"""Stopping at each line of a change or a commit: to raise there, or to let another writer in."""
+
+import contextlib
+import errno
+import random
+import sys
+from pathlib import Path
+
+import ldpcfs
+from harness.history import History
+from harness.pools import job, new_pool, reopen, states, tiny_code, write
+from harness.simulated import Machine
+from ldpcfs.errors import PoolError
+from ldpcfs.turns import quietly
+from ldpcfs.upkeep import reshape
+
+_PACKAGE = Path(ldpcfs.__file__).parent
+_TRACED = tuple(str(_PACKAGE / name) for name in ("fs", "store", "meta", "pool.py"))
+CODE = tiny_code("ldpc2d")
+STRIPE = CODE.data_cells * 4096
+FAULTS = KeyboardInterrupt, MemoryError, lambda: OSError(errno.ENOMEM, "a system call failed")
+
+
+@contextlib.contextmanager
+def at_each_line(visit):
+    def trace(frame, event, _):
+        if not frame.f_code.co_filename.startswith(_TRACED):
+            return None
+        if event == "line":
+            visit(frame)
+        return trace
+
+    sys.settrace(trace)
+    try:
+        yield
+    finally:
+        sys.settrace(None)
+
+
+def overwrite(history):
+    history.write(b"/a", STRIPE + 5000, start=3000)
+    history.sync()
+
+
+def reshuffle(history):
+    history.truncate(b"/a", 5000)
+    history.rename(b"/b", b"/a")
+    history.mkdir(b"/d")
+    history.sync()
+
+
+def compact(history):
+    assert history.pool.reclaimer.relocate(0)
+    history.pool.reclaimer.reap()
+    history.pool.store.checkpoint()
+
+
+def convert(history):
+    reshape.convert(history.pool, tiny_code("raid6"), quietly)
+
+
+class Interruptions:
+    """Each run starts from the same small pool."""
+
+    def __init__(self, workload):
+        self._workload, self._base = workload, Machine()
+        history = History(random.Random(0), STRIPE)
+        with new_pool(self._base, CODE) as history.pool:
+            history.write(b"/a", STRIPE + 20_000)
+            history.write(b"/b", 9000)
+        self._state = history.state
+
+    def lines(self):
+        """Each line that the workload runs, in order, with repeats."""
+        lines, (_, history) = [], self._start()
+        with at_each_line(lambda frame: lines.append((frame.f_code, frame.f_lineno))):
+            self._workload(history)
+        history.pool.abandon()
+        return lines
+
+    def raise_at(self, step, fault):
+        """The caller carries on regardless, as a mount or a `with` block would."""
+        machine, history = self._start()
+        steps, error, tried = iter(range(1 << 30)), fault(), []
+
+        def visit(frame):
+            if next(steps) == step:
+                tried.append(history.state)
+                raise error
+
+        with contextlib.suppress(type(error), OSError), at_each_line(visit):
+            self._workload(history)
+        for action in history.pool.sync, history.pool.close:
+            with contextlib.suppress(OSError, PoolError):
+                action()
+        assert tried, "the workload did not reach the step"
+        history.legal += tried  # A step that raised may have happened, but only as a whole.
+        self._check(machine, history)
+
+    def write_at(self, step):
+        """Another thread writes and seals stripes, wherever the lock lets it. Then a power cut."""
+        machine, history = self._start()
+        store, steps, ran = history.pool.store, iter(range(1 << 30)), []
+
+        def visit(frame):
+            if next(steps) == step and not store.lock._is_owned():
+                ran.append(step)
+                with store.lock:
+                    store.log.close_stripe()
+                    store.catalog.adopt(tiny_code("mojette"))
+                write(history.pool, b"/other", bytes(3 * STRIPE))
+                with store.lock:
+                    later = store.log.closed()[-2:]
+                store.log.wait_for(later)
+
+        with at_each_line(visit):
+            self._workload(history)
+        history.pool.abandon()
+        if ran:
+            self._check(machine.after_power_cut(), history, besides=b"/other")
+        return bool(ran)
+
+    def _start(self):
+        machine, history = self._base.after_kill(), History(random.Random(1), STRIPE)
+        history.pool, history.legal = reopen(machine), [self._state]
+        return machine, history
+
+    def _check(self, machine, history, besides=None):
+        with reopen(machine) as pool:
+            with pool.store.lock:  # Recovery would mend this, and so hide it.
+                assert pool.store.catalog.first_unused == pool.store.database.setting("next_stripe")
+                if besides and pool.tree.find(*pool.tree.split(besides)):
+                    pool.tree.remove(*pool.tree.split(besides))
+            history.check(pool)
+            report = job(pool, "scrub")
+            assert (report["lost"], report["notes"]) == ([], [])
+            if report["state"] != "healthy":  # The exception was taken for one disk's failure.
+                assert states(report).count("ok") == CODE.width - 1
+                assert job(pool, "repair")["state"] == "healthy"
+
+
+def first_and_last(lines):
+    """The steps at which each line runs for the first time, and for the last."""
+    last = {line: step for step, line in enumerate(lines)}
+    first = {line: step for step, line in reversed(list(enumerate(lines)))}
+    return sorted(first.values()), sorted(last.values())
