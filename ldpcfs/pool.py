@@ -165,7 +165,8 @@ class Pool:
     def checkpoint_if_due(self) -> None:
         store = self.store
         with store.checkpoint_lock:
-            if store.journal.bytes > store.space.journal_limit and not store.read_only:
+            is_due = store.journal.bytes > store.space.journal_limit and not store.read_only
+            if is_due and store.space.checkpoint_fits():
                 try:
                     store.checkpoint()
                 except OSError as error:

@@ -7,7 +7,7 @@ import contextlib
 import errno
 import secrets
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -86,7 +86,7 @@ class Journal:
     def start_segment(self, member: Member, first_sequence: int, blocks: bytes) -> Segment:
         name = names.journal(first_sequence, secrets.randbits(32))
         try:
-            member.drive.store(name, [blocks])
+            _with_reserve(member, partial(member.drive.store, name, [blocks]))
         except OSError:
             with contextlib.suppress(OSError):  # Or each attempt would leave a full disk fuller.
                 member.drive.delete([name])
@@ -132,7 +132,7 @@ class Journal:
                 return self.start_segment(member, frame.sequence, blocks)
             name, start, size = segment
             if member in cramped:
-                drive.begin_extending(name, start, blocks)
+                _with_reserve(member, partial(drive.begin_extending, name, start, blocks))
                 size = _pad(member, name, max(start + length, size), start + length)
                 drive.extend(name, start, None)
             else:
@@ -156,6 +156,17 @@ class Journal:
         return os_error(errno.EIO, "fewer than a majority of the disks can be written")
 
 
+def _with_reserve(member: Member, write: Callable[[], object]) -> None:
+    """The disk's reserve is given up only when a frame needs it, or something else would take it."""
+    try:
+        write()
+    except OSError as error:
+        if error.errno not in NO_SPACE:
+            raise
+        member.drive.delete([names.RESERVE])
+        write()
+
+
 def _pad(member: Member, name: str, size: int, end: int) -> int:
     """Keep zeros ahead of the frames, and return the file's new size.
 
@@ -163,10 +174,7 @@ def _pad(member: Member, name: str, size: int, end: int) -> int:
     there is still room to record deletions.
     """
     if size < end + _PADDING_BYTES:
-        try:
+        with contextlib.suppress(OSError):
             member.drive.pad(name, size, end + _PADDING_BYTES - size)
             return end + _PADDING_BYTES
-        except OSError as error:
-            if error.errno in NO_SPACE:
-                member.drive.delete([names.RESERVE])
     return size

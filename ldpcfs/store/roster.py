@@ -25,7 +25,7 @@ OUTDATED = "disks with other changes have turned up; unmount the pool and mount 
 BAD_METADATA = "bad_metadata_"
 """With a slot, the setting that counts the bad blocks that a scrub found outside its chunks."""
 _OFFLINE, _LEAVING = 1, 2
-_RESERVE_BYTES = 512 << 10
+_RESERVE_BYTES = 1 << 20
 
 
 def enrol(members: Members, database: Database, make_drive: Callable[[str], Drive]) -> None:
@@ -145,7 +145,7 @@ def keep_reserve(members: Iterable[Member]) -> None:
     """Set space aside that can be given up to record deletions, when something else fills it."""
 
     def allocate(member: Member) -> None:
-        if member.drive.space.free > 16 * _RESERVE_BYTES:
+        if member.drive.space.free > 8 * _RESERVE_BYTES:
             member.drive.disk.allocate(names.RESERVE, _RESERVE_BYTES)
 
     ask(members, allocate)

@@ -40,6 +40,11 @@ class Space:
         reserve = self.reserve
         return {member: free - reserve for member, (_, free) in self._shares().items()}
 
+    def checkpoint_fits(self) -> bool:
+        """If not, trying would only use up the room that the journal has left."""
+        shares = (free for member, (_, free) in self._shares().items() if member.writable)
+        return min(shares, default=0) >= self.checkpoint_bytes + _MIN_JOURNAL_BYTES // 2
+
     def metadata_may_grow(self) -> bool:
         """While a majority of the disks has half of its reserve left."""
         least = -self.reserve // 2

@@ -173,10 +173,10 @@ class Store:
                 journal.trim(self.members.writable())
 
     def checkpoint_frees(self, journal_bytes: int) -> bool:
-        """Whether the journal is longer than this, or the checkpoint holds a tail since sealed."""
+        """Whether a new one fits, and the journal is this long or the old holds a sealed tail."""
         with self.lock:
             stale = self._checkpointed_tails - self.log.buffered.keys()
-        return self.journal.bytes > journal_bytes or bool(stale)
+        return (self.journal.bytes > journal_bytes or bool(stale)) and self.space.checkpoint_fits()
 
     def drain(self) -> None:
         """Wait for the stripes that are being sealed."""

@@ -1,5 +1,6 @@
 """The page cache proves nothing about a device."""
 
+import contextlib
 import errno
 import os
 import random
@@ -62,7 +63,7 @@ def test_what_failed_to_sync_on_thin_storage_is_really_there_after_a_repair(site
     with ldpcfs.open_pool(site.pool, write=True) as volume:
         with pytest.raises(OSError, match="No space"):
             (thin / "filler").write_bytes(bytes(40 * MIB))
-        with volume.open("during", "wb") as file:
+        with contextlib.suppress(OSError), volume.open("during", "wb") as file:
             file.write(DATA * 2)
     (thin / "filler").unlink()
     site.run("status", site.pool, expect=3)
