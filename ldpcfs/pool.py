@@ -240,4 +240,4 @@ class Pool:
             log.warning("cannot tidy up: %s", cause(error))
         members.label(members.writable(), journal.floor)
         ask(members.writable(), lambda it: it.drive.delete([names.OWNER, names.FINDINGS]))
-        roster.keep_reserve(members.writable())
+        roster.keep_reserve(store, members.writable())

@@ -83,8 +83,9 @@ class LocalLeases:
 
     def touch(self, name: str, guard: Callable[[], None] = lambda: None) -> None:
         guard()
-        file = self._root.open(name, os.O_RDWR | os.O_CREAT)
-        os.utime(file.number)
+        file = self._root.open(name, os.O_RDWR | os.O_CREAT | os.O_TRUNC)
+        with contextlib.suppress(OSError):  # On most filesystems, truncating has set the time.
+            os.utime(file.number)
 
     def exists(self, name: str) -> bool:
         return self._time(name) is not None

@@ -25,7 +25,7 @@ OUTDATED = "disks with other changes have turned up; unmount the pool and mount 
 BAD_METADATA = "bad_metadata_"
 """With a slot, the setting that counts the bad blocks that a scrub found outside its chunks."""
 _OFFLINE, _LEAVING = 1, 2
-_RESERVE_BYTES = 1 << 20
+_RESERVE_BYTES_PER_FILE, _FEWEST_FILES, _MOST_FILES = 256, 256, 8192
 
 
 def enrol(members: Members, database: Database, make_drive: Callable[[str], Drive]) -> None:
@@ -138,15 +138,19 @@ def admit(
                 if member.writable and member.slot in damaged:
                     store.database.unset(f"{BAD_METADATA}{member.slot}")
         _resume(store)
-    keep_reserve(member for member in level if member.writable)
+    keep_reserve(store, (member for member in level if member.writable))
 
 
-def keep_reserve(members: Iterable[Member]) -> None:
+def keep_reserve(store: Store, members: Iterable[Member]) -> None:
     """Set space aside that can be given up to record deletions, when something else fills it."""
+    with store.lock:
+        sql = "SELECT count(*) FROM (SELECT 1 FROM inodes LIMIT ?)"
+        ((files,),) = store.database.query(sql, _MOST_FILES)
+    size = max(files, _FEWEST_FILES) * _RESERVE_BYTES_PER_FILE
 
     def allocate(member: Member) -> None:
-        if member.drive.space.free > 8 * _RESERVE_BYTES:
-            member.drive.disk.allocate(names.RESERVE, _RESERVE_BYTES)
+        if member.drive.space.free > 4 * size:
+            member.drive.disk.allocate(names.RESERVE, size)
 
     ask(members, allocate)
 

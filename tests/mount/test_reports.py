@@ -153,7 +153,7 @@ def test_disks_filled_while_unmounted_allow_rm_and_come_back(site, shared):
             (site.disk(number) / "intruder").write_bytes(bytes(72 * MIB))
     site.mount()
     shutil.rmtree(site.mnt / "tree")
-    wait_until(lambda: shutil.disk_usage(site.mnt).free > 4 * MIB)
+    wait_until(lambda: shutil.disk_usage(site.disk(0)).free > 8 * MIB)
     wait_until(lambda: site.report("status", expect=None)["state"] == "healthy")
     (site.mnt / "again").write_bytes(DATA * 10)
     site.unmount()
