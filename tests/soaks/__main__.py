@@ -68,6 +68,27 @@ def kill(rounds, seed):
 
 
 @soak.command()
+@click.option("--seeds", default=40, show_default=True, help="How many runs.")
+@click.option("--first", default=0, help="The first seed.")
+@click.option("--steps", default=50, show_default=True, help="In each run.")
+@click.option("--jobs", default=2, show_default=True, help="Runs at a time.")
+@click.option("--seed", type=int, help="Replay this one run, step by step.")
+@click.option(
+    "--bin",
+    "bin_directory",
+    type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+    default=Path(sys.executable).parent,
+    help="The directory with the `ldpcfs` and `python` of another install.",
+)
+def operator(seeds, first, steps, jobs, seed, bin_directory):
+    """Every command, signals, copies, failing drives and power cuts, on loop devices."""
+    from harness.operating.campaign import run_all
+
+    chosen = range(first, first + seeds) if seed is None else [seed]
+    sys.exit(bool(run_all(chosen, steps, jobs, bin_directory, is_verbose=seed is not None)))
+
+
+@soak.command()
 @click.option("--seconds", default=60, show_default=True)
 def fuzz(seconds):
     """Coverage-guided fuzzing of the parsers. Needs `pip install atheris`."""

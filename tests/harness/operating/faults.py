@@ -1,0 +1,21 @@
+"""What the soak can find."""
+
+WRONG = "wrong byte"
+LOST = "lost acknowledged byte"
+UNNAMED = "change to disks that were not named"
+FALSE_HEALTHY = "false healthy"
+HANG = "hang"
+TRACEBACK = "traceback"
+BAD_EXIT = "bad exit"
+REFUSED = "refusal without cause"
+STUCK = "cannot be made healthy"
+HARNESS = "error in the soak itself"
+
+
+class Fault(Exception):
+    def __init__(self, kind, detail):
+        super().__init__(kind, detail)
+        self.kind, self.detail = kind, detail
+
+    def __str__(self):
+        return f"{self.kind}: {self.detail}"

@@ -1,0 +1,26 @@
+"""What one run did and found."""
+
+import time
+from collections import Counter
+
+
+class Record:
+    def __init__(self, seed, is_verbose):
+        self.seed, self.is_verbose = seed, is_verbose
+        self.lines, self.faults = [], []
+        self.steps, self.seconds, self.events = Counter(), Counter(), Counter()
+        self.slowest_ctrl_c = (0.0, "")
+        self.place = "at the start"
+
+    def log(self, text):
+        self.lines.append(f"{time.strftime('%T')}.{int(time.time() % 1 * 1000):03} {text}")
+        if self.is_verbose:
+            print(self.lines[-1], flush=True)
+
+    def note(self, fault):
+        summary = " ".join(fault.detail.split())
+        self.faults.append(f"{fault.kind}: seed {self.seed}, {self.place}: {summary}")
+        self.log(f"FAULT {fault}")
+
+    def time_ctrl_c(self, seconds, command):
+        self.slowest_ctrl_c = max(self.slowest_ctrl_c, (seconds, f"{command}, seed {self.seed}"))
