@@ -18,6 +18,7 @@ from .format.records import BLOCK_BYTES, count_blocks
 from .fs.attributes import Attributes
 from .fs.files import Files
 from .fs.inodes import Inodes
+from .fs.nodes import Nodes
 from .fs.tree import Tree
 from .members.locking import announce, take
 from .members.member import Member, Members, ask
@@ -70,6 +71,7 @@ class Pool:
         self.tree = Tree(store, self.inodes)
         self.files = Files(store, self.inodes, self.reclaimer)
         self.attributes = Attributes(store, self.inodes)
+        self.nodes = Nodes(store, self.inodes, self.tree, self.files, self.attributes)
         self.may_write = False
         """Whether it is meant to be written, which `store.read_only` may still prevent."""
         self.rolled_back = False

@@ -65,7 +65,7 @@ class Volume:
                 pool.store.check_writable()
             number = pool.tree.find(*entry) if entry[1] else entry[0]
             if "x" in mode or not (number or "r" in mode):
-                number = pool.tree.make(*entry, stat.S_IFREG | 0o644, os.getuid(), os.getgid())
+                number = pool.tree.make_own(*entry, stat.S_IFREG)
             kind = stat.S_IFMT(pool.inodes.get(number).mode)
             if kind != stat.S_IFREG:
                 reasons = {stat.S_IFDIR: errno.EISDIR, stat.S_IFLNK: errno.ELOOP}
@@ -108,9 +108,9 @@ class Volume:
         return os.fsdecode(self._at(path, lambda it: pool.attributes.target(pool.tree.resolve(it))))
 
     def mkdir(self, path: AnyPath) -> None:
-        """A new directory gets the permissions 0755."""
-        tree, mode = self._pool.tree, stat.S_IFDIR | 0o755
-        self._at(path, lambda it: tree.make(*tree.split(it), mode, os.getuid(), os.getgid()))
+        """A new directory gets the permissions 0755, unless it inherits an ACL."""
+        tree = self._pool.tree
+        self._at(path, lambda it: tree.make_own(*tree.split(it), stat.S_IFDIR))
 
     def remove(self, path: AnyPath) -> None:
         tree = self._pool.tree

@@ -13,7 +13,7 @@ from ..errors import PoolError
 from .records import Collector, Kind, seal
 
 VERSION = 1
-FEATURES: frozenset[str] = frozenset()
+FEATURES = frozenset({"acl"})
 """Those that this release knows. A new pool has them all."""
 MAX_DISKS = 64
 MAX_FILE_BYTES = 2 << 20

@@ -1,4 +1,4 @@
-"""Modes, owners, times, extended attributes and the targets of symbolic links."""
+"""Modes, owners, times, extended attributes, ACLs and the targets of symbolic links."""
 
 import errno
 import os
@@ -6,14 +6,14 @@ import stat
 from time import time_ns
 
 from ..errors import os_error
-from ..format.tables import ATTRIBUTES
 from ..store.store import Store
-from . import limits
+from . import acl, limits
 from .inodes import Inode, Inodes
 from .tree import SYMLINK_ATTRIBUTE
 
 CAPABILITY = b"security.capability"
-# `system.` holds access control lists. Storing one that is not enforced would mislead.
+SELINUX = b"security.selinux"
+_MUCH_ASKED_FOR = (CAPABILITY, SELINUX, *acl.NAMES)
 _NAMESPACES = (b"user.", b"trusted.", b"security.")
 
 
@@ -21,22 +21,37 @@ class Attributes:
     """Every method takes the store's lock."""
 
     def __init__(self, store: Store, inodes: Inodes) -> None:
-        self._store, self._database, self._inodes = store, store.database, inodes
-        self._lock = store.lock
-        sql = "SELECT 1 FROM attributes WHERE name = ? LIMIT 1"
-        self.any_capability = bool(self._database.query(sql, CAPABILITY))
-        """The kernel asks for that attribute before every write, and most pools have none."""
+        self._store, self._inodes, self._lock = store, inodes, store.lock
+        self.unused = inodes.unused_among(_MUCH_ASKED_FOR)
+        """Names that the kernel or `ls` asks every file for, and that no file of this pool has."""
 
-    def chmod(self, number: int, mode: int) -> None:
-        with self._lock:
-            inode = self._changed(number)
-            inode.mode = stat.S_IFMT(inode.mode) | stat.S_IMODE(mode)
+    @property
+    def has_acls(self) -> bool:
+        return acl.FEATURE in self._store.members.features
 
-    def chown(self, number: int, uid: int | None, gid: int | None) -> None:
+    def change(
+        self,
+        number: int,
+        mode: int | None = None,
+        owner: tuple[int | None, int | None] = (None, None),
+        times: tuple[int | None, int | None] = (None, None),
+    ) -> Inode:
+        """What is None stays. A time out of range is clamped, as on other Linux filesystems."""
+        (uid, gid), (atime, mtime) = owner, times
         with self._lock:
+            access = None
+            if mode is not None and (old := self._value(number, acl.ACCESS)):
+                access = acl.with_permissions(old, mode)
             inode = self._changed(number)
+            if access:
+                self._inodes.set_attribute(inode, acl.ACCESS, access)
+            if mode is not None:
+                inode.mode = stat.S_IFMT(inode.mode) | stat.S_IMODE(mode)
             inode.uid = inode.uid if uid is None else uid
             inode.gid = inode.gid if gid is None else gid
+            inode.atime = inode.atime if atime is None else _clamp(atime)
+            inode.mtime = inode.mtime if mtime is None else _clamp(mtime)
+            return inode
 
     def drop_privileges(self, number: int, setid_too: bool) -> bool:
         """What a write does to capabilities and set-ID bits. Returns whether there were any."""
@@ -51,11 +66,7 @@ class Attributes:
             return setid or capable
 
     def set_times(self, number: int, atime: int | None, mtime: int | None) -> None:
-        """A time out of range is clamped, as on other Linux filesystems."""
-        with self._lock:
-            inode = self._changed(number)
-            inode.atime = inode.atime if atime is None else _clamp(atime)
-            inode.mtime = inode.mtime if mtime is None else _clamp(mtime)
+        self.change(number, times=(atime, mtime))
 
     def target(self, number: int) -> bytes:
         if (target := self._value(number, SYMLINK_ATTRIBUTE)) is None:
@@ -63,47 +74,60 @@ class Attributes:
         return target
 
     def get(self, number: int, name: bytes) -> bytes | None:
-        _check_name(name)
+        self._check_name(name)
         return self._value(number, name)
 
     def names(self, number: int) -> list[bytes]:
+        """ACLs come last, because one that is copied may take away the right to copy the rest."""
         with self._lock:
-            if not self._inodes.get(number).attribute_bytes:
-                return []
-            sql = "SELECT name FROM attributes WHERE inode = ? AND name != x'' ORDER BY name"
-            return [name for (name,) in self._database.query(sql, number)]
+            names = self._inodes.attribute_names(self._inodes.get(number))
+        return sorted(filter(None, names), key=acl.NAMES.__contains__)
 
-    def set(self, number: int, name: bytes, value: bytes, flags: int = 0) -> None:
+    def set(
+        self, number: int, name: bytes, value: bytes, flags: int = 0, keeps_setgid: bool = True
+    ) -> None:
+        """An access ACL sets the mode too, and is kept only if it says more than that."""
         if len(value) > limits.ATTRIBUTE_VALUE_BYTES:
             raise os_error(errno.E2BIG)
         with self._lock:
-            old = self.get(number, name)
+            old, inode = self.get(number, name), self._inodes.get(number)
             if flags & (os.XATTR_REPLACE if old is None else os.XATTR_CREATE):
                 raise os_error(errno.ENODATA if old is None else errno.EEXIST)
-            self._store.check_writable(grows=True)
-            growth = len(value) + (len(name) if old is None else -len(old))
-            listed = sum(len(other) + 1 for other in {name, *self.names(number)})
-            total = self._inodes.get(number).attribute_bytes + growth
-            if listed > limits.ATTRIBUTE_LIST_BYTES or total > limits.ATTRIBUTE_BYTES_PER_FILE:
-                raise os_error(errno.ENOSPC)
-            self._changed(number).attribute_bytes = total
-            self._database.put(ATTRIBUTES, (number, name, value))
-            self.any_capability |= name == CAPABILITY
+            mode = _mode_under(inode, name, value) if name in acl.NAMES else inode.mode
+            if name == acl.ACCESS and not keeps_setgid:
+                mode &= ~stat.S_ISGID
+            kept = name != acl.ACCESS or acl.is_extended(value)
+            if kept:
+                self._check_room(
+                    inode, name, len(value) + (len(name) if old is None else -len(old))
+                )
+            self._changed(number).mode = mode
+            self._inodes.set_attribute(inode, name, value if kept else None)
 
     def remove(self, number: int, name: bytes) -> None:
         with self._lock:
-            if (old := self.get(number, name)) is None:
+            if self.get(number, name) is None and name not in acl.NAMES:
                 raise os_error(errno.ENODATA)
-            self._changed(number).attribute_bytes -= len(name) + len(old)
-            self._database.delete(ATTRIBUTES, (number, name))
+            self._inodes.set_attribute(self._changed(number), name, None)
 
     def _value(self, number: int, name: bytes) -> bytes | None:
         with self._lock:
-            if not self._inodes.get(number).attribute_bytes:
-                return None
-            sql = "SELECT value FROM attributes WHERE inode = ? AND name = ?"
-            rows = self._database.query(sql, number, name)
-            return rows[0][0] if rows else None
+            return self._inodes.attribute(self._inodes.get(number), name)
+
+    def _check_room(self, inode: Inode, name: bytes, growth: int) -> None:
+        self._store.check_writable(grows=True)
+        listed = sum(len(other) + 1 for other in {name, *self.names(inode.number)})
+        total = inode.attribute_bytes + growth
+        if listed > limits.ATTRIBUTE_LIST_BYTES or total > limits.ATTRIBUTE_BYTES_PER_FILE:
+            raise os_error(errno.ENOSPC)
+
+    def _check_name(self, name: bytes) -> None:
+        if not 0 < len(name) <= limits.ATTRIBUTE_NAME_BYTES:
+            raise os_error(errno.ERANGE)
+        if not name.startswith(_NAMESPACES) and not (name in acl.NAMES and self.has_acls):
+            raise os_error(errno.EOPNOTSUPP)
+        if name in _NAMESPACES:
+            raise os_error(errno.EINVAL)
 
     def _changed(self, number: int) -> Inode:
         self._store.check_writable()
@@ -112,13 +136,16 @@ class Attributes:
         return inode
 
 
-def _check_name(name: bytes) -> None:
-    if not 0 < len(name) <= limits.ATTRIBUTE_NAME_BYTES:
-        raise os_error(errno.ERANGE)
-    if not name.startswith(_NAMESPACES):
+def _mode_under(inode: Inode, name: bytes, value: bytes) -> int:
+    """Refuses an ACL that is malformed, or not for this kind of file."""
+    permissions = acl.permissions(value)
+    if stat.S_ISLNK(inode.mode):
         raise os_error(errno.EOPNOTSUPP)
-    if name in _NAMESPACES:
-        raise os_error(errno.EINVAL)
+    if name == acl.ACCESS:
+        return inode.mode & ~0o777 | permissions
+    if not stat.S_ISDIR(inode.mode):
+        raise os_error(errno.EACCES)
+    return inode.mode
 
 
 def _clamp(time: int) -> int:

@@ -15,7 +15,7 @@ _DAY_NS = 86400 * 10**9
 
 
 class Files:
-    """No method is called with the store's lock held, except `open` and `release`."""
+    """`read` and `write` may wait for the disks, so they are never called under the lock."""
 
     def __init__(self, store: Store, inodes: Inodes, reclaimer: Reclaimer) -> None:
         self._store, self._inodes, self._reclaimer = store, inodes, reclaimer
@@ -25,18 +25,13 @@ class Files:
     def open(self, number: int) -> Inode:
         """The file now outlives its last name, until `release`."""
         with self._lock:
-            inode, counts = self._inodes.get(number), self._inodes.open_counts
-            counts[number] = counts.get(number, 0) + 1
+            inode = self._inodes.get(number)
+            self._inodes.open_counts.add(number, 1)
             return inode
 
     def release(self, number: int) -> None:
         with self._lock:
-            counts = self._inodes.open_counts
-            counts[number] -= 1
-            if not counts[number]:
-                del counts[number]
-                if not self._store.read_only:
-                    self._inodes.free_if_unused(self._inodes.get(number))
+            self._inodes.release(number, 1)
 
     def read(self, number: int, start: int, into: memoryview) -> int:
         """Falls short only at the end of the file. Raises EIO if any of the range is lost."""

@@ -1,7 +1,7 @@
 """Inodes, cached and written back at each commit. The caller holds the store's lock."""
 
 import errno
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -10,6 +10,8 @@ from ..format.tables import ATTRIBUTES, INODES
 from ..meta.audit import last_inode
 from ..store.store import Store
 from ..support.cache import Cache
+from .counts import Counts
+from .generations import Generations
 
 ROOT = 1
 _CACHED = 8192
@@ -46,12 +48,22 @@ class Inodes:
         self._store, self._database = store, store.database
         self._cache: Cache[int, Inode] = Cache(_CACHED, self._load)
         self.get: Callable[[int], Inode] = self._cache.__getitem__
+        self.cached: Callable[[int], Inode | None] = self._cache.get
+        """Needs no lock."""
         self.dirty: dict[int, Inode] = {}
         """Whoever changes an inode puts it here."""
-        self.open_counts: dict[int, int] = {}
+        self.open_counts = Counts()
+        """How often each inode is open in this process, or known to the kernel."""
+        self._orphans: set[int] = set()
+        """Those among them that have been without a link."""
+        self._doomed: list[Inode] = []
+        self._unused_names: set[bytes] = set()
         self._next = self._saved_next = self._database.setting("next_inode") or ROOT
         self._next = max(self._next, last_inode(self._database) + 1)
         self.count: int = self._database.query("SELECT count(*) FROM inodes")[0][0]
+        self.generations = Generations(self._database, max(self._next, ROOT + 1))
+        self.on_repair: Callable[[int, bytes | None], None] = lambda number, name: None
+        """Told of a change that no user asked for: to an inode, or to a name in a directory."""
         store.before_commit = self.flush
 
     def create(self, mode: int, uid: int, gid: int, device: int, now: int) -> Inode:
@@ -64,9 +76,58 @@ class Inodes:
         self._cache.put(number, inode)
         return inode
 
+    def find(self, number: int) -> Inode | None:
+        try:
+            return self.get(number)
+        except FileNotFoundError:
+            return None
+
+    def release(self, number: int, count: int) -> None:
+        self.open_counts.add(number, -count)
+        if number in self._orphans and number not in self.open_counts:
+            self._orphans.remove(number)
+            if not self._store.read_only:
+                self.free_if_unused(self.get(number))
+
     def free_if_unused(self, inode: Inode) -> None:
-        if not inode.links and inode.number not in self.open_counts:
+        if inode.links:
+            return
+        if inode.number in self.open_counts:
+            self._orphans.add(inode.number)
+        else:
+            self._doomed.append(inode)
             self._database.defer(self._free, inode)
+
+    def attribute(self, inode: Inode, name: bytes) -> bytes | None:
+        if not inode.attribute_bytes:
+            return None
+        sql = "SELECT value FROM attributes WHERE inode = ? AND name = ?"
+        rows = self._database.query(sql, inode.number, name)
+        return rows[0][0] if rows else None
+
+    def attribute_names(self, inode: Inode) -> list[bytes]:
+        if not inode.attribute_bytes:
+            return []
+        sql = "SELECT name FROM attributes WHERE inode = ? ORDER BY name"
+        return [name for (name,) in self._database.query(sql, inode.number)]
+
+    def unused_among(self, names: Sequence[bytes]) -> set[bytes]:
+        """A set of those that no inode has as an attribute. A name leaves it when one gets it."""
+        sql = f"SELECT DISTINCT name FROM attributes WHERE name IN ({', '.join('?' * len(names))})"
+        self._unused_names |= {*names} - {name for (name,) in self._database.query(sql, *names)}
+        return self._unused_names
+
+    def set_attribute(self, inode: Inode, name: bytes, value: bytes | None) -> None:
+        """None removes it."""
+        if (old := self.attribute(inode, name)) is not None:
+            inode.attribute_bytes -= len(name) + len(old)
+        if value is not None:
+            inode.attribute_bytes += len(name) + len(value)
+            self._unused_names.discard(name)
+            self._database.put(ATTRIBUTES, (inode.number, name, value))
+        elif old is not None:
+            self._database.delete(ATTRIBUTES, (inode.number, name))
+        self.dirty[inode.number] = inode
 
     def _load(self, number: int) -> Inode:
         if number in self.dirty:
@@ -76,19 +137,20 @@ class Inodes:
             raise os_error(errno.ENOENT)
         return Inode(*rows[0])
 
-    def _free(self, inode: Inode) -> None:
-        number = inode.number
-        if inode.allocated:
-            self._store.extents.punch(number, 0)
-        if inode.attribute_bytes:
-            for key in self._database.query(
-                "SELECT inode, name FROM attributes WHERE inode = ?", number
-            ):
-                self._database.delete(ATTRIBUTES, key)
-        self._database.delete(INODES, (number,))
-        self.dirty.pop(number, None)
-        self._cache.drop(number)
-        self.count -= 1
+    def _free(self, latest: Inode) -> None:
+        """Many at once cost far less, so the turn of the last one does for all."""
+        if latest is not self._doomed[-1]:
+            return
+        doomed, self._doomed = self._doomed, []
+        keys = [(it.number, name) for it in doomed for name in self.attribute_names(it)]
+        self._store.extents.drop([inode.number for inode in doomed if inode.allocated])
+        for key in keys:
+            self._database.delete(ATTRIBUTES, key)
+        for inode in doomed:
+            self._database.delete(INODES, (inode.number,))
+            self.dirty.pop(inode.number, None)
+            self._cache.drop(inode.number)
+        self.count -= len(doomed)
 
     def free_orphans(self) -> None:
         """Files that were unlinked while open, and never closed."""
@@ -103,3 +165,4 @@ class Inodes:
         if self._saved_next != self._next:
             self._database.set("next_inode", self._next)
             self._saved_next = self._next
+            self.generations.save(self._next)

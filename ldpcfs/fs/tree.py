@@ -1,17 +1,18 @@
 """Directories and names. Names are bytes. Permissions are the caller's business."""
 
 import errno
+import os
 import stat
 from time import time_ns
 
 from ..errors import os_error
-from ..format.tables import ATTRIBUTES, ENTRIES
+from ..format.tables import ENTRIES
 from ..store.store import Store
 from ..support.cache import Cache
-from . import limits
+from . import acl, limits
 from .inodes import ROOT, Inode, Inodes
 
-NO_REPLACE, EXCHANGE = 1, 2
+NO_REPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
 SYMLINK_ATTRIBUTE = b""
 _SLASH = ord("/")
 _CACHED = 8192
@@ -28,6 +29,8 @@ class Tree:
         )
         """It has every entry whose change is still waiting in the database. 0 is for no entry."""
         self._directories: dict[bytes, int] = {}
+        self.version = 0
+        """Grows whenever a name comes or goes."""
 
     def find(self, parent: int, name: bytes) -> int:
         """The inode of an entry, or 0. The caller holds the lock."""
@@ -71,25 +74,56 @@ class Tree:
         with self._lock:
             return self._database.query(f"{sql} LIMIT ?", directory, after, limit)
 
-    def make(self, parent: int, name: bytes, mode: int, uid: int, gid: int, device: int = 0) -> int:
+    def make(
+        self,
+        parent: int,
+        name: bytes,
+        mode: int,
+        uid: int,
+        gid: int,
+        device: int = 0,
+        umask: int = 0,
+    ) -> int:
         with self._lock:
-            directory, now = self._vacant(parent, name), time_ns()
-            is_directory = stat.S_ISDIR(mode)
-            if directory.mode & stat.S_ISGID:
-                gid = directory.gid
-                mode |= stat.S_ISGID if is_directory else 0
-            inode = self._inodes.create(mode, uid, gid, parent if is_directory else device, now)
-            inode.links += is_directory
+            return self.create(parent, name, mode, uid, gid, device, umask).number
+
+    def make_own(self, parent: int, name: bytes, kind: int) -> int:
+        """A file or directory as `open` or `mkdir` would make it here, with a umask of 022."""
+        mode = kind | (0o777 if stat.S_ISDIR(kind) else 0o666)
+        return self.make(parent, name, mode, os.getuid(), os.getgid(), umask=0o022)
+
+    def create(
+        self, parent: int, name: bytes | None, mode: int, uid: int, gid: int, device: int, mask: int
+    ) -> Inode:
+        """Under the lock. The directory's default ACL, if it has one, replaces the umask."""
+        inodes, directory, now = self._inodes, self._vacant(parent, name), time_ns()
+        is_directory = stat.S_ISDIR(mode)
+        default = None
+        if directory.attribute_bytes and not stat.S_ISLNK(mode):
+            default = inodes.attribute(directory, acl.DEFAULT)
+        mode &= ~0o777 | acl.permissions(default) if default else ~mask
+        if directory.mode & stat.S_ISGID:
+            gid = directory.gid
+            mode |= stat.S_ISGID if is_directory else 0
+        inode = inodes.create(mode, uid, gid, parent if is_directory else device, now)
+        if default and acl.is_extended(default):
+            inodes.set_attribute(inode, acl.ACCESS, acl.with_permissions(default, mode))
+        if is_directory:
+            inode.links = 2
+            inodes.set_attribute(inode, acl.DEFAULT, default)
+        if name is None:
+            inode.links = 0
+        else:
             self._enter(directory, name, inode, now)
-            return inode.number
+        return inode
 
     def symlink(self, parent: int, name: bytes, target: bytes, uid: int, gid: int) -> int:
         if not 0 < len(target) <= limits.SYMLINK_BYTES:
             raise os_error(errno.ENAMETOOLONG if target else errno.ENOENT)
         with self._lock:
-            inode = self._inodes.get(self.make(parent, name, stat.S_IFLNK | 0o777, uid, gid))
-            inode.size = inode.attribute_bytes = len(target)
-            self._database.put(ATTRIBUTES, (inode.number, SYMLINK_ATTRIBUTE, target))
+            inode = self.create(parent, name, stat.S_IFLNK | 0o777, uid, gid, 0, 0)
+            inode.size = len(target)
+            self._inodes.set_attribute(inode, SYMLINK_ATTRIBUTE, target)
             return inode.number
 
     def link(self, number: int, parent: int, name: bytes) -> None:
@@ -97,8 +131,10 @@ class Tree:
             directory, inode = self._vacant(parent, name), self._inodes.get(number)
             if stat.S_ISDIR(inode.mode):
                 raise os_error(errno.EPERM)
-            if not 0 < inode.links < limits.LINKS:
-                raise os_error(errno.EMLINK if inode.links else errno.ENOENT)
+            if inode.links >= limits.LINKS:
+                raise os_error(errno.EMLINK)
+            if not inode.links and number not in self._inodes.open_counts:
+                raise os_error(errno.ENOENT)
             inode.links += 1
             self._enter(directory, name, inode, time_ns())
 
@@ -111,12 +147,19 @@ class Tree:
             self._unlink(self._inodes.get(parent), name, inode, time_ns())
             return inode.number
 
-    def rename(self, old: tuple[int, bytes], new: tuple[int, bytes], flags: int = 0) -> None:
-        """`old` and `new` are each a directory and a name."""
-        if flags not in (0, NO_REPLACE, EXCHANGE):
+    def rename(
+        self,
+        old: tuple[int, bytes],
+        new: tuple[int, bytes],
+        flags: int = 0,
+        owner: tuple[int, int] = (0, 0),
+    ) -> None:
+        """`old` and `new` are each a directory and a name. A whiteout belongs to `owner`."""
+        whiteout, flags = flags & WHITEOUT, flags & ~WHITEOUT
+        if flags not in (0, NO_REPLACE, EXCHANGE) or (whiteout and flags == EXCHANGE):
             raise os_error(errno.EINVAL)
         with self._lock:
-            self._store.check_writable()
+            self._store.check_writable(grows=bool(whiteout))
             source, target = self._directory(old[0]), self._directory(new[0])
             moved = self._inodes.get(self._existing(*old))
             _check_name(new[1])
@@ -137,6 +180,10 @@ class Tree:
             self._enter(target, new[1], moved, now)
             if other and flags == EXCHANGE:
                 self._enter(source, old[1], other, now)
+            elif whiteout:
+                gid = source.gid if source.mode & stat.S_ISGID else owner[1]
+                device = self._inodes.create(stat.S_IFCHR, owner[0], gid, 0, now)
+                self._enter(source, old[1], device, now)
 
     def set_entry(self, parent: int, name: bytes, inode: Inode | None) -> None:
         """For repair, which holds the lock: checks nothing, and changes no inode."""
@@ -164,11 +211,14 @@ class Tree:
             raise os_error(errno.ENOTDIR)
         return inode
 
-    def _vacant(self, parent: int, name: bytes) -> Inode:
+    def _vacant(self, parent: int, name: bytes | None) -> Inode:
         directory = self._directory(parent)
-        _check_name(name)
-        if self._entries[parent, name]:
-            raise os_error(errno.EEXIST)
+        if not directory.links:
+            raise os_error(errno.ENOENT)
+        if name is not None:
+            _check_name(name)
+            if self._entries[parent, name]:
+                raise os_error(errno.EEXIST)
         self._store.check_writable(grows=True)
         return directory
 
@@ -209,6 +259,7 @@ class Tree:
 
     def _touch(self, directory: Inode, inode: Inode, now: int) -> None:
         directory.mtime = directory.ctime = inode.ctime = now
+        self.version += 1
         dirty = self._inodes.dirty
         dirty[directory.number], dirty[inode.number] = directory, inode
 

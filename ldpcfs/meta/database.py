@@ -28,6 +28,7 @@ _INDEXES = (
     "CREATE INDEX extents_by_stripe ON extents (stripe, position, length)",
     "CREATE INDEX orphans ON inodes (inode) WHERE links = 0",
     "CREATE INDEX directories ON entries (inode) WHERE type = 4",
+    "CREATE INDEX listings ON entries (parent, inode)",
     "CREATE INDEX incomplete_stripes ON stripes (stripe) WHERE incomplete != 0",
 )
 

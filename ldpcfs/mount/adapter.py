@@ -1,302 +1,335 @@
-"""libfuse's path-based callbacks, translated to the inode-based filesystem."""
+"""libfuse's low-level callbacks, each a call to the filesystem and a reply.
 
+Our inode numbers are the kernel's node ids. The kernel checks permissions and keeps the locks.
+"""
+
+import ctypes
 import errno
+import mmap
 import os
 import stat
-from collections.abc import Callable, Iterable
-from itertools import count
-from time import time_ns
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 from ..errors import os_error
-from ..fs import limits
-from ..fs.attributes import CAPABILITY
-from ..fs.inodes import ROOT
-from ..fs.tree import EXCHANGE
+from ..fs import acl, limits
+from ..fs.attributes import SELINUX
+from ..fs.inodes import Inode
 from ..pool import Pool
-from .binding import MEMORY, Binding, Stat, caller, file_at, stat_packer, statvfs_at, times_at
-from .coherence import Coherence, Entry, Handle
-from .hiding import PREFIX, Hiding
-from .listing import Listing
-
-_BLOCK = 4096
-_SECOND = 10**9
-_SET_ID = stat.S_ISUID | stat.S_ISGID
-_UNCHANGED_ID = 2**32 - 1
-_UTIME_NOW, _UTIME_OMIT = 2**30 - 1, 2**30 - 2
-_KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
-_fill_stat = stat_packer(
-    *("st_ino", "st_mode", "st_nlink", "st_uid", "st_gid", "st_rdev", "st_size", "st_blksize"),
-    *("st_blocks", "st_atimespec", "st_mtimespec", "st_ctimespec"),
+from . import libfuse
+from .binding import LARGEST_REQUEST_BYTES, Binding, guarded
+from .callers import caller, keeps_set_id
+from .invalidation import Invalidation
+from .libfuse import (
+    ENTRY,
+    FILE,
+    FORGET,
+    MEMORY,
+    reply_attributes,
+    reply_bytes,
+    reply_entry,
+    reply_error,
+    reply_none,
+    reply_write,
 )
+from .options import MountOptions
+from .status import BLOCK, bare_status, changes_at, status_of
 
-CHANGE_NAMES = ("create", "mknod", "mkdir", "symlink", "link", "unlink", "rmdir", "rename")
-CHANGE_FILES = (
-    *("write", "truncate", "fallocate", "chmod", "chown", "utimens", "setxattr", "removexattr"),
+_CACHE_SECONDS = 86400.0
+_SET_ID = stat.S_ISUID | stat.S_ISGID
+_KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
+_SMALL_REPLY_BYTES = 32 << 10
+_WANTED = (
+    libfuse.ASYNC_READ
+    | libfuse.ASYNC_DIO
+    | libfuse.PARALLEL_DIROPS
+    | libfuse.EXPORT_SUPPORT
+    | libfuse.DONT_MASK
+    | libfuse.READDIRPLUS
 )
 
 
 class Adapter(Binding):
-    """The kernel checks permissions. A callback that is given a handle gets no path."""
+    def __init__(self, pool: Pool, options: MountOptions, on_start: Callable[[], None]) -> None:
+        self._pool, self._on_start = pool, on_start
+        self._nodes, self._tree = pool.nodes, pool.tree
+        self._files, self._attributes = pool.files, pool.attributes
+        self._syncs_all = options.syncs_all
+        self._syncs_names = options.syncs_all or options.syncs_names
+        # With `allow_root` it is libfuse that turns others away, so their requests must reach it.
+        self._trusts_kernel = "allow_root" not in options.for_fuse
+        self._seconds = _CACHE_SECONDS if self._trusts_kernel else 0.0
+        self._absent = ENTRY.pack(0, 0, b"", 0, self._seconds)
+        self._offered = 0
+        self._buffers: list[tuple[memoryview, int]] = []
+        self._invalidation = Invalidation(self)
+        self._unread = self._invalidation.unread
+        pool.inodes.on_repair = self._invalidation.changed
+        # Told that SELinux is not supported, `ls -l` stops asking each file for its label.
+        self._if_unused = dict.fromkeys(pool.attributes.unused, errno.ENODATA)
+        self._if_unused[SELINUX] = errno.EOPNOTSUPP
+        if not pool.attributes.has_acls:
+            self._if_unused |= dict.fromkeys(acl.NAMES, errno.EOPNOTSUPP)
 
-    def __init__(self, pool: Pool, on_start: Callable[[], None], synced: Iterable[str]) -> None:
-        """The callbacks named in `synced` return only once their change is durable."""
-        self._pool, self._on_start, self._lock = pool, on_start, pool.store.lock
-        self._tree, self._files, self._attributes = pool.tree, pool.files, pool.attributes
-        self._inodes = pool.inodes
-        self._coherence, self._hiding = Coherence(pool, self.invalidate), Hiding(pool)
-        self._handles = self._coherence.handles
-        self._listings: dict[int, Listing] = {}
-        self._handle_numbers = count(1)
-        for name in synced:
-            setattr(self, name, self._then_sync(getattr(self, name)))
-
-    def started(self) -> None:
+    def started(self, offered: int) -> int:
+        self._offered = offered if self._trusts_kernel else 0
         self._on_start()
+        acls = libfuse.POSIX_ACL if self._attributes.has_acls else 0
+        return _WANTED | acls | self._offered & libfuse.CACHE_SYMLINKS
 
-    def getattr(self, path: bytes | None, buffer: int, info: int) -> int:
-        with self._lock:
-            number, entry = self._find(path, info)
-            if not number:
-                if entry[1].startswith(PREFIX):
-                    self._hiding.probed(caller())
-                return -errno.ENOENT
-            inode = self._inodes.get(number)
-            links, device, size, allocated = inode.links, inode.device, inode.size, inode.allocated
-            if stat.S_ISDIR(inode.mode):
-                device, size, allocated = 0, _BLOCK, _BLOCK
-            elif links > 1 or number in self._coherence.watched:
-                self._coherence.seen(number, entry)
-                links += bool(links) and entry[1] in self._hiding.numbers  # libfuse takes one off.
-            blocks = -(-allocated // _BLOCK) * 8
-            values = number, inode.mode, links, inode.uid, inode.gid, device, size, _BLOCK, blocks
-            times = divmod(inode.atime, _SECOND) + divmod(inode.mtime, _SECOND)
-            _fill_stat(buffer, values + times + divmod(inode.ctime, _SECOND))
-        return 0
+    def ending(self) -> None:
+        self._invalidation.end()
 
-    def statfs(self, path: bytes, buffer: int) -> None:
+    def lookup(self, request: int, parent: int, name: bytes) -> None:
+        inode = self._nodes.lookup(parent, name)
+        reply_entry(request, self._entry(inode) if inode else self._absent)
+
+    def forget(self, request: int, number: int, count: int) -> None:
+        reply_none(request)
+        self._nodes.forget(((number, count),))
+
+    def forget_multi(self, request: int, count: int, pairs: int) -> None:
+        reply_none(request)
+        self._nodes.forget(FORGET.iter_unpack(MEMORY[pairs : pairs + count * FORGET.size]))
+
+    def getattr(self, request: int, number: int) -> None:
+        reply_attributes(request, status_of(self._nodes.get(number)), self._seconds)
+
+    def setattr(self, request: int, number: int, status: int, wanted: int) -> None:
+        inode = self._nodes.change(number, *changes_at(status, wanted))
+        if self._syncs_all:
+            self._sync((number, None))
+        reply_attributes(request, status_of(inode), self._seconds)
+
+    def statfs(self, request: int) -> None:
         used, free = self._pool.usage()
-        result = statvfs_at(buffer)
-        result.f_bsize = result.f_frsize = _BLOCK
-        result.f_bfree = result.f_bavail = result.f_ffree = result.f_favail = free // _BLOCK
-        result.f_blocks = -(-used // _BLOCK) + free // _BLOCK
-        result.f_files = self._inodes.count + free // _BLOCK
-        result.f_namemax = limits.NAME_BYTES
+        free //= BLOCK
+        blocks = -(-used // BLOCK) + free, free, free
+        files = self._pool.inodes.count + free, free, free
+        answer = libfuse.STATVFS.pack(BLOCK, BLOCK, *blocks, *files, limits.NAME_BYTES)
+        libfuse.reply_statfs(request, answer)
 
-    def mknod(self, path: bytes, mode: int, device: int) -> None:
-        self._make(path, mode, device)
+    def mknod(self, request: int, parent: int, name: bytes, mode: int, device: int) -> None:
+        uid, gid, _, umask = caller(request)
+        inode = self._nodes.make(parent, name, mode, uid, gid, device, umask)
+        self._reply_new(request, parent, name, inode)
 
-    def mkdir(self, path: bytes, mode: int) -> None:
-        self._make(path, stat.S_IFDIR | mode)
+    def mkdir(self, request: int, parent: int, name: bytes, mode: int) -> None:
+        self.mknod(request, parent, name, stat.S_IFDIR | mode, 0)
 
-    def symlink(self, target: bytes, path: bytes) -> None:
-        user = caller()
-        self._tree.symlink(*self._tree.split(path), target, user.uid, user.gid)
+    def symlink(self, request: int, target: bytes, parent: int, name: bytes) -> None:
+        inode = self._nodes.symlink(parent, name, target, *caller(request)[:2])
+        self._reply_new(request, parent, name, inode)
 
-    def readlink(self, path: bytes, buffer: int, size: int) -> None:
-        target = self._attributes.target(self._existing(path)[0])[: size - 1] + b"\0"
-        _give(target, buffer, size)
+    def link(self, request: int, number: int, parent: int, name: bytes) -> None:
+        self._reply_new(request, parent, name, self._nodes.link(number, parent, name))
 
-    def link(self, old: bytes, new: bytes) -> None:
-        number, entry = self._existing(old)
-        self._tree.link(number, *self._tree.split(new))
-        self._coherence.seen(number, entry)
-        self._coherence.changed(number, None)
+    def readlink(self, request: int, number: int) -> None:
+        target = self._attributes.target(number)
+        reply_bytes(request, target, len(target))
 
-    def unlink(self, path: bytes) -> None:
-        entry = self._tree.split(path)
-        if not self._hiding.numbers.pop(entry[1], 0):
-            number = self._tree.remove(*entry)
-            if number in self._coherence.watched:
-                self._coherence.changed(number, entry)
+    def unlink(self, request: int, parent: int, name: bytes, directory: bool = False) -> None:
+        number = self._tree.remove(parent, name, directory)
+        if self._syncs_names:
+            self._sync((parent, name), (number, None))
+        reply_error(request, 0)
 
-    def rmdir(self, path: bytes) -> None:
-        self._tree.remove(*self._tree.split(path), directory=True)
+    def rmdir(self, request: int, parent: int, name: bytes) -> None:
+        self.unlink(request, parent, name, True)
 
-    def rename(self, old_path: bytes, new_path: bytes, flags: int) -> None:
-        with self._lock:
-            old, new = self._tree.split(old_path), self._tree.split(new_path)
-            moved, other = self._hiding.rename(caller(), old, new, flags)
-            if not self._inodes.open_counts.keys().isdisjoint((moved, other)):
-                self._coherence.renamed({old: new, new: old} if flags == EXCHANGE else {old: new})
-        # libfuse moves its own nodes only after we return, so some paths may be missed this time.
-        for number, before, after in (moved, old, new), (other, new, old):
-            if number in self._coherence.watched:
-                self._coherence.changed(number, before, surely=False)
-                self._coherence.seen(number, after)
+    def rename(
+        self, request: int, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int
+    ) -> None:
+        old, new = (parent, name), (new_parent, new_name)
+        for directory in self._nodes.rename(old, new, flags, caller(request)[:2]):
+            self._invalidation.drop_pages(directory)
+        if self._syncs_names:
+            self._sync(old, new)
+        reply_error(request, 0)
 
-    def chmod(self, path: bytes | None, mode: int, info: int) -> None:
-        self._change(path, info, self._attributes.chmod, mode)
-
-    def chown(self, path: bytes | None, uid: int, gid: int, info: int) -> None:
-        ids = (None if value == _UNCHANGED_ID else value for value in (uid, gid))
-        self._change(path, info, self._attributes.chown, *ids)
-
-    def utimens(self, path: bytes | None, times: int, info: int) -> None:
-        special = {_UTIME_NOW: time_ns(), _UTIME_OMIT: None}
-        pair = times_at(times).actime, times_at(times).modtime
-        values = (special.get(it.tv_nsec, it.tv_sec * _SECOND + it.tv_nsec) for it in pair)
-        self._change(path, info, self._attributes.set_times, *values)
-
-    def truncate(self, path: bytes | None, size: int, info: int) -> None:
-        self._change(path, info, self._files.truncate, size, content=True)
-
-    def fallocate(self, path: None, mode: int, start: int, length: int, info: int) -> None:
-        grow = not mode & _KEEP_SIZE
-        if mode & ~_KEEP_SIZE in (_PUNCH_HOLE, _ZERO_RANGE):
-            self._change(path, info, self._files.punch, start, length, grow, content=True)
-        elif mode & ~_KEEP_SIZE == 0:
-            self._change(
-                path, info, self._files.allocate, start, length, grow, self._pool.usage()[1]
-            )
+    def opendir(self, request: int, number: int, info: int) -> None:
+        """ENOSYS tells the kernel to open directories without us, and to cache their listings."""
+        if self._offered & libfuse.NO_OPENDIR:
+            reply_error(request, errno.ENOSYS)
         else:
-            raise os_error(errno.EOPNOTSUPP)
+            libfuse.reply_open(request, info)
 
-    def getxattr(self, path: bytes, name: bytes, buffer: int, size: int) -> int:
-        if name == CAPABILITY and not self._attributes.any_capability:
-            return -errno.ENODATA
-        with self._lock:
-            value = self._attributes.get(self._existing(path)[0], name)
-        return -errno.ENODATA if value is None else _give(value, buffer, size)
+    def readdirplus(self, request: int, number: int, size: int, cookie: int) -> None:
+        size = min(size, LARGEST_REQUEST_BYTES)
+        entries = self._nodes.entries(number, cookie, size, libfuse.DIRECTORY_ENTRY_BYTES)
+        _, address = buffer = self._buffers.pop() if self._buffers else _new_buffer()
+        used = 0
+        for cookie, name, number, inode in entries:
+            if inode:
+                entry = self._entry(inode)
+            else:
+                kind = stat.S_IFDIR if name in (b".", b"..") else 0
+                entry = ENTRY.pack(0, 0, bare_status(number, kind), 0, 0)
+            used += libfuse.add_entry(request, address + used, size - used, name, entry, cookie)
+        reply_bytes(request, address, used)
+        self._buffers.append(buffer)
 
-    def listxattr(self, path: bytes, buffer: int, size: int) -> int:
-        names = self._attributes.names(self._existing(path)[0])
-        visible = (it for it in names if not it.startswith(b"trusted.") or caller().uid == 0)
-        return _give(b"".join(name + b"\0" for name in visible), buffer, size)
-
-    def setxattr(self, path: bytes, name: bytes, value: int, size: int, flags: int) -> None:
-        data = bytes(MEMORY[value : value + size]) if size else b""
-        self._change(path, None, self._attributes.set, name, data, flags)
-
-    def removexattr(self, path: bytes, name: bytes) -> None:
-        self._change(path, None, self._attributes.remove, name)
-
-    def create(self, path: bytes, mode: int, info: int) -> None:
-        file = file_at(info)
+    def create(self, request: int, parent: int, name: bytes | None, mode: int, info: int) -> None:
+        uid, gid, _, umask = caller(request)
+        inode = self._nodes.make(parent, name, mode, uid, gid, 0, umask)
+        flags = FILE.unpack_from(MEMORY, info)[0]
         # Bypassing the page cache saves a copy and a request for each write. A descriptor that
         # cannot read cannot be mapped either, so it loses nothing by that.
-        direct = file.flags & os.O_ACCMODE == os.O_WRONLY
-        with self._lock:
-            number, entry = self._make(path, stat.S_IFREG | mode)
-            self._coherence.open(number, entry, file, direct)
+        if direct := flags & os.O_ACCMODE == os.O_WRONLY:
+            self._invalidation.created(inode.number)
+        bits = libfuse.DIRECT_IO | libfuse.KEEP_CACHE if direct else libfuse.KEEP_CACHE
+        FILE.pack_into(MEMORY, info, flags, bits, direct)
+        if self._syncs_names:
+            self._sync((parent, name))
+        libfuse.reply_create(request, self._entry(inode), info)
 
-    def open(self, path: bytes, info: int) -> None:
-        with self._lock:
-            if file_at(info).flags & os.O_ACCMODE != os.O_RDONLY:
-                self._pool.store.check_writable()
-            self._coherence.open(*self._existing(path), file_at(info))
+    def tmpfile(self, request: int, parent: int, mode: int, info: int) -> None:
+        self.create(request, parent, None, mode, info)
 
-    def release(self, path: None, info: int) -> None:
-        self._coherence.release(file_at(info).fh)
+    def open(self, request: int, number: int, info: int) -> None:
+        """ENOSYS tells the kernel to open and close files without us from now on."""
+        flags = FILE.unpack_from(MEMORY, info)[0]
+        if self._nodes.is_read_only:
+            if flags & os.O_ACCMODE != os.O_RDONLY:
+                raise os_error(errno.EROFS)
+        elif self._offered & libfuse.NO_OPEN:
+            raise os_error(errno.ENOSYS)
+        FILE.pack_into(MEMORY, info, flags, libfuse.KEEP_CACHE, 0)
+        libfuse.reply_open(request, info)
 
-    def read(self, path: None, buffer: int, size: int, start: int, info: int) -> int:
-        return self._files.read(
-            self._handles[file_at(info).fh].number, start, MEMORY[buffer : buffer + size]
-        )
+    def read(self, request: int, number: int, size: int, start: int) -> None:
+        self._unread.discard(number)
+        memory, address = buffer = self._buffers.pop() if self._buffers else _new_buffer()
+        count = self._files.read(number, start, memory[:size])
+        reply = reply_bytes if count <= _SMALL_REPLY_BYTES else libfuse.reply_many_bytes
+        reply(request, address, count)
+        self._buffers.append(buffer)
 
-    def write(self, path: None, buffer: int, size: int, start: int, info: int) -> int:
-        file, coherence = file_at(info), self._coherence
-        handle = self._handles[file.fh]
-        number = handle.number
-        if handle.direct:
-            with self._lock:
-                inode = self._inodes.get(number)
-            # The kernel does this for writes through its cache.
-            if inode.mode & _SET_ID or inode.attribute_bytes:
-                self._drop_privileges(handle)
-        # The kernel's idea of the end is stale if the file has grown through another name.
-        append = number in coherence.watched and file.flags & os.O_APPEND
-        written = self._files.write(
-            number, None if append else start, MEMORY[buffer : buffer + size]
-        )
-        if number in coherence.watched:
-            coherence.changed(number, handle.entry, content=True, direct=handle.direct)
-            with self._lock:
-                if append and self._inodes.get(number).size != start + written:
-                    coherence.invalidate({handle.entry})
+    def write(self, request: int, number: int, at: int, size: int, start: int, info: int) -> None:
+        flags, _, direct = FILE.unpack_from(MEMORY, info)
+        data = MEMORY[at : at + size]
         # The kernel follows a write through its cache with an fsync. For others it only tells us.
-        if file.flags & os.O_DSYNC and (handle.direct or file.flags & os.O_DIRECT):
-            self._pool.sync()
-        return written
+        durable = (direct or flags & os.O_DIRECT) and (flags & os.O_DSYNC or self._syncs_all)
+        if direct:
+            inode = self._nodes.get(number)
+            if inode.mode & _SET_ID or inode.attribute_bytes:
+                self._drop_privileges(request, inode)
+            if number not in self._unread:
+                job = guarded(self._write_beside_cache)
+                self._invalidation.later(partial(job, request, number, start, bytes(data), durable))
+                return
+        else:
+            self._unread.discard(number)
+        written = self._files.write(number, start, data)
+        if durable:
+            self._sync((number, None))
+        if direct and number not in self._unread:  # Its first reader came meanwhile.
+            self._invalidation.later(partial(self._reply_written, request, number, start, written))
+        else:
+            reply_write(request, written)
 
-    def lseek(self, path: bytes, start: int, whence: int, info: int) -> int:
+    def fallocate(self, request: int, number: int, mode: int, start: int, length: int) -> None:
+        grow = not mode & _KEEP_SIZE
+        if mode & ~_KEEP_SIZE in (_PUNCH_HOLE, _ZERO_RANGE):
+            self._files.punch(number, start, length, grow)
+        elif mode & ~_KEEP_SIZE == 0:
+            self._files.allocate(number, start, length, grow, self._pool.usage()[1])
+        else:
+            raise os_error(errno.EOPNOTSUPP)
+        self._reply_changed(request, number)
+
+    def lseek(self, request: int, number: int, start: int, whence: int) -> None:
         if whence not in (os.SEEK_DATA, os.SEEK_HOLE):
-            return -errno.EINVAL
-        return self._files.seek(self._existing(path, info)[0], start, whence == os.SEEK_DATA)
+            raise os_error(errno.EINVAL)
+        libfuse.reply_lseek(request, self._files.seek(number, start, whence == os.SEEK_DATA))
 
-    def fsync(self, path: None, data_only: int, info: int) -> None:
-        with self._lock:
-            self._pool.store.fence.release(caller().pid)
+    def fsync(self, request: int) -> None:
         self._pool.sync()
+        reply_error(request, 0)
 
     fsyncdir = fsync
 
-    def opendir(self, path: bytes, info: int) -> None:
-        file_at(info).fh = handle = next(self._handle_numbers)
-        self._listings[handle] = Listing(self._pool, self._existing(path)[0])
+    def getxattr(self, request: int, number: int, name: bytes, size: int) -> None:
+        if name in self._attributes.unused:
+            reply_error(request, self._if_unused[name])
+        elif (value := self._attributes.get(number, name)) is None:
+            reply_error(request, errno.ENODATA)
+        else:
+            _reply_value(request, value, size)
 
-    def readdir(self, path: None, buffer: int, add: Any, cookie: int, info: int, _: int) -> None:
-        status = Stat()
-        for name, status.st_ino, status.st_mode, after in self._listings[file_at(info).fh].after(
-            cookie
-        ):
-            if add(buffer, name, status, after, 0):
-                return
+    def listxattr(self, request: int, number: int, size: int) -> None:
+        names = self._attributes.names(number)
+        visible = (it for it in names if not it.startswith(b"trusted.") or caller(request)[0] == 0)
+        _reply_value(request, b"".join(name + b"\0" for name in visible), size)
 
-    def releasedir(self, path: None, info: int) -> None:
-        del self._listings[file_at(info).fh]
-
-    def _then_sync(self, callback: Callable[..., int | None]) -> Callable[..., int | None]:
-        def synced(*arguments: Any) -> int | None:
-            result = callback(*arguments)
-            self.fsync(None, 0, 0)
-            return result
-
-        return synced
-
-    def _find(self, path: bytes | None, info: int | None) -> tuple[int, Entry]:
-        """Under the lock: the inode, or 0, and the name by which it was reached."""
-        if info:
-            handle = self._handles[file_at(info).fh]
-            return handle.number, handle.entry
-        assert path is not None
-        entry = self._tree.split(path)
-        if not entry[1]:
-            return ROOT, entry
-        return self._hiding.numbers.get(entry[1]) or self._tree.find(*entry), entry
-
-    def _existing(self, path: bytes | None, info: int | None = None) -> tuple[int, Entry]:
-        with self._lock:
-            found = self._find(path, info)
-        if not found[0]:
-            raise os_error(errno.ENOENT)
-        return found
-
-    def _make(self, path: bytes, mode: int, device: int = 0) -> tuple[int, Entry]:
-        user, entry = caller(), self._tree.split(path)
-        return self._tree.make(*entry, mode, user.uid, user.gid, device), entry
-
-    def _drop_privileges(self, handle: Handle) -> None:
-        if self._attributes.drop_privileges(handle.number, caller().uid != 0):
-            self._coherence.seen(handle.number, handle.entry)
-            self._coherence.changed(handle.number, None)
-
-    def _change(
-        self,
-        path: bytes | None,
-        info: int | None,
-        change: Callable[..., None],
-        *values: Any,
-        content: bool = False,
+    def setxattr(
+        self, request: int, number: int, name: bytes, at: int, size: int, flags: int
     ) -> None:
-        number, entry = self._existing(path, info)
-        change(number, *values)
-        self._coherence.changed(number, entry, content)
+        inode, keeps = self._nodes.get(number), True
+        if name == acl.ACCESS and inode.mode & stat.S_ISGID:
+            keeps = keeps_set_id(request, inode.gid)
+        self._attributes.set(number, name, bytes(MEMORY[at : at + size]), flags, keeps)
+        self._reply_changed(request, number)
+
+    def removexattr(self, request: int, number: int, name: bytes) -> None:
+        self._attributes.remove(number, name)
+        self._reply_changed(request, number)
+
+    def _entry(self, inode: Inode) -> bytes:
+        number, seconds = inode.number, self._seconds
+        generation = self._nodes.generation(number)
+        return ENTRY.pack(number, generation, status_of(inode), seconds, seconds)
+
+    def _reply_new(self, request: int, parent: int, name: bytes, inode: Inode) -> None:
+        if self._syncs_names:
+            self._sync((parent, name), (inode.number, None))
+        reply_entry(request, self._entry(inode))
+
+    def _reply_changed(self, request: int, number: int) -> None:
+        if self._syncs_all:
+            self._sync((number, None))
+        reply_error(request, 0)
+
+    def _sync(self, *changes: tuple[int, bytes | None]) -> None:
+        """If it fails, the kernel will think that the changes were not made."""
+        try:
+            self._pool.sync()
+        except OSError:
+            for number, name in changes:
+                self._invalidation.changed(number, name)
+            raise
+
+    def _drop_privileges(self, request: int, inode: Inode) -> None:
+        """The kernel does this only for writes through its cache."""
+        setid_too = bool(inode.mode & _SET_ID) and not keeps_set_id(request)
+        if self._attributes.drop_privileges(inode.number, setid_too):
+            self._invalidation.drop_attributes(inode.number)
+
+    def _write_beside_cache(
+        self, request: int, number: int, start: int, data: bytes, durable: bool
+    ) -> None:
+        """A page that was changed through a mapping must reach us first, not over this write."""
+        self._invalidation.drop_pages(number, start, len(data))
+        written = self._files.write(number, start, memoryview(data))
+        if durable:
+            self._sync((number, None))
+        self._reply_written(request, number, start, written)
+
+    def _reply_written(self, request: int, number: int, start: int, written: int) -> None:
+        self._invalidation.drop_pages(number, start, written)
+        reply_write(request, written)
 
 
-def _give(value: bytes, buffer: int, size: int) -> int:
-    if size and value:
-        if len(value) > size:
-            return -errno.ERANGE
-        MEMORY[buffer : buffer + len(value)] = value
-    return len(value)
+def _new_buffer() -> tuple[memoryview, int]:
+    """Only the pages that are used take memory."""
+    memory = mmap.mmap(-1, 4 * LARGEST_REQUEST_BYTES, flags=mmap.MAP_PRIVATE)
+    return memoryview(memory), ctypes.addressof(ctypes.c_char.from_buffer(memory))
+
+
+def _reply_value(request: int, value: bytes, size: int) -> None:
+    if not size:
+        libfuse.reply_size(request, len(value))
+    elif len(value) > size:
+        reply_error(request, errno.ERANGE)
+    else:
+        reply_bytes(request, value, len(value))

@@ -17,6 +17,7 @@ _FOR_MOUNT_ITSELF = {
 class MountOptions:
     read_only: bool = False
     keeps_atime: bool = True
+    adds_acls: bool = False
     syncs_all: bool = False
     syncs_names: bool = False
     seconds: dict[str, float] = field(default_factory=dict)
@@ -33,6 +34,8 @@ def parse_options(text: str) -> MountOptions:
             options.read_only = option == "ro"
         elif option in ("noatime", "atime", "relatime"):
             options.keeps_atime = option != "noatime"
+        elif option == "acl":
+            options.adds_acls = True
         elif name in ("deadline", "scrub_interval"):
             options.seconds[name] = _seconds(name, value)
         elif option in _FOR_FUSE:

@@ -16,13 +16,13 @@ from ..disks.drive import DEADLINE_SECONDS
 from ..disks.locations import normalise
 from ..errors import PoolError, cause
 from ..format.labels import Owner
+from ..fs import acl
 from ..pool import Environment, Pool
 from ..stripes.warming import warm_up
 from ..upkeep.health import keeps_up
 from ..upkeep.keeper import SCRUB_INTERVAL_SECONDS, Keeper
-from .coherence import CACHE_SECONDS
 from .options import MountOptions
-from .points import INSTALL_FUSE, detach, is_dead, mount_at
+from .points import detach, is_dead, mount_at
 
 log = logging.getLogger(__name__)
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -49,6 +49,8 @@ def serve(
     pool.files.keeps_atime = options.keeps_atime
     server = failure = None
     try:
+        if options.adds_acls:
+            pool.enable_feature(acl.FEATURE)
         server = ControlServer(pool, {"log": log_file})
         keeper = Keeper(pool, options.seconds.get("scrub_interval", SCRUB_INTERVAL_SECONDS))
         try:
@@ -71,7 +73,7 @@ def serve(
 def _run(
     pool: Pool, source: str, options: MountOptions, on_ready: Callable[[list[str]], None]
 ) -> None:
-    from .adapter import CHANGE_FILES, CHANGE_NAMES, Adapter
+    from .adapter import Adapter
     from .binding import MountError
 
     mount_point = pool.members.owner.mount_point
@@ -91,19 +93,15 @@ def _run(
     sys.setswitchinterval(0.0005)
     gc.set_threshold(50_000)
     flags = [*options.for_fuse, *(["ro"] if options.read_only else [])]
-    synced = [
-        *(CHANGE_NAMES if options.syncs_names or options.syncs_all else ()),
-        *(CHANGE_FILES if options.syncs_all else ()),
-    ]
     try:
-        Adapter(pool, on_start, synced).serve(mount_point, source, flags, CACHE_SECONDS)
+        Adapter(pool, options, on_start).serve(mount_point, source, flags)
     except MountError as error:
         raise PoolError(f"cannot mount at {mount_point}: {error}") from None
 
 
 def _tune_allocator() -> None:
     """glibc would give each of our many threads a heap that keeps what it once held, and would
-    return each of libfuse's read buffers to the kernel, only to fault in the next.
+    return each large buffer to the kernel, only to fault in the next.
     """
     with contextlib.suppress(AttributeError):
         for setting in (
@@ -115,10 +113,8 @@ def _tune_allocator() -> None:
 
 
 def _check_fuse() -> None:
-    try:
-        from . import binding  # noqa: F401
-    except (OSError, AttributeError):
-        raise PoolError(f"libfuse 3 is missing: {INSTALL_FUSE}") from None
+    from . import libfuse  # noqa: F401
+
     if not os.path.exists("/dev/fuse"):
         raise PoolError(
             "there is no /dev/fuse: run `modprobe fuse`, or start the container with "

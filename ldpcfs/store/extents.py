@@ -74,6 +74,15 @@ class Extents:
         self._last = _NONE
         return self._cut(inode, start, end, self._database.query(_FROM, inode, start, end))
 
+    def drop(self, inodes: list[int]) -> None:
+        """All the extents of some hundreds of files."""
+        marks = ", ".join("?" * len(inodes))
+        sql = f"SELECT DISTINCT stripe FROM extents WHERE inode IN ({marks})"
+        self._touched.update(stripe for (stripe,) in self._database.query(sql, *inodes))
+        self._last = _NONE
+        for inode in inodes:
+            self._database.delete(EXTENTS, (inode, 0, END))
+
     def _cut(self, inode: int, start: int, end: int, rows: list[Extent]) -> int:
         database, removed = self._database, 0
         while True:

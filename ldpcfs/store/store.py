@@ -16,7 +16,6 @@ from ..stripes.stripe import Stripe
 from ..support.guard import guard
 from .catalog import Catalog
 from .extents import Extent, Extents
-from .fence import Fence
 from .log import SMALL_TAIL_BYTES, Log
 from .space import Space
 
@@ -44,7 +43,6 @@ class Store:
         self.commit_lock = guard(database.distrust)
         self.checkpoint_lock = guard(database.distrust)
         changed = threading.Condition(self.lock)
-        self.fence = Fence(changed)
         self.catalog = Catalog(database, members.seed)
         self.extents = Extents(database, self.catalog.touched)
         self.space = Space(members, journal, checkpoint_bytes)
@@ -125,7 +123,6 @@ class Store:
         """Make durable all that was done before this call."""
         with self.commit_lock:
             with self.lock:
-                self.fence.cross()
                 self.before_commit()
                 self.committed_at = time.monotonic()
                 if self.log.open:

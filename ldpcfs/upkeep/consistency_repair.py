@@ -53,6 +53,8 @@ class _Repairer:
         self._examiner, self._audit = inspection.examiner, inspection.examiner.audit
         self.made: list[int] = []
         """The files that were made for stray data."""
+        self._changes: set[tuple[int, bytes | None]] = set()
+        """The inodes and names that a mount's kernel may have cached."""
         self._cures = {
             Fault.NO_DIRECTORY: self._restore_directory,
             Fault.BAD_EXTENT: self._drop_bad_extents,
@@ -74,6 +76,9 @@ class _Repairer:
             if fault in faults and only in (None, fault):
                 self._pool.store.check_writable()
                 cure(number)
+                self._changes.add((number, None))
+                while self._changes:
+                    self._pool.inodes.on_repair(*self._changes.pop())
                 return True
         return False
 
@@ -164,6 +169,7 @@ class _Repairer:
 
     def _set_entry(self, parent: int, name: bytes, inode: Inode | None) -> None:
         self._pool.tree.set_entry(parent, name, inode)
+        self._changes.add((parent, name))
         self._pool.inodes.flush()
         if (directory := self._examiner.inode(parent)) and stat.S_ISDIR(directory.mode):
             self._changed(parent).mtime = time_ns()
@@ -180,7 +186,9 @@ class _Repairer:
             if (found := self._examiner.inode(directory)) and found.mode >> 12 == DIRECTORY:
                 break
         free = (name for name in numbered(b"#%d" % number) if not tree.find(directory, name))
-        return directory, next(free)
+        entry = directory, next(free)
+        self._changes |= {(ROOT, name), entry}
+        return entry
 
     def _changed(self, number: int) -> Inode:
         inode = self._pool.inodes.dirty[number] = self._pool.inodes.get(number)

@@ -1,20 +1,25 @@
 """The same random operations on a mount and on a plain directory."""
 
 import ctypes
+import errno
+import fcntl
 import mmap
 import os
 import random
 import reprlib
 import stat
+import struct
 from collections import Counter, deque
 
+from harness.acls import ACCESS, DEFAULT, encode_acl
 from harness.mounts import uncached
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
-NO_REPLACE, EXCHANGE, PUNCH, ZERO = 1, 2, 3, 16
+NO_REPLACE, EXCHANGE, WHITEOUT, PUNCH, ZERO = 1, 2, 4, 3, 16
 _NAMES = [b"a", b"b", b"c", b"\xff\n", b"d", b"e"]
 _LARGEST = 600_000
+_NAMED = [(), (), (1234,), (1234, 70_000)]
 
 
 def checked(result):
@@ -43,7 +48,7 @@ class Side:
             return os.strerror(error.errno)
 
     def _with(self, path, flags, action):
-        descriptor = os.open(path, flags | os.O_NOFOLLOW, 0o644)
+        descriptor = os.open(path, flags | os.O_NOFOLLOW, 0o666)
         try:
             return action(descriptor)
         finally:
@@ -87,6 +92,38 @@ class Side:
         if slot in self.held:
             return os.pwrite(self.held[slot], data, start), os.pread(self.held[slot], start, 0)
 
+    def lock_held(self, _, slot, kind, start, length):
+        if slot in self.held:
+            self._lock(self.held[slot], kind, start, length)
+
+    def lock_through_link(self, path, slot, kind, start, length):
+        """One name takes a lock and keeps it. A new name for that file then tries for one."""
+        self.hold(path, slot)
+        self._lock(self.held[slot], "exclusive", 0, length)
+        self.link(path, b"/link")
+        try:
+            self.try_lock(self.root + b"/link", kind, start, length)
+        finally:
+            os.unlink(self.root + b"/link")
+
+    def try_lock(self, path, *lock):
+        return self._with(path, os.O_RDWR, lambda fd: self._lock(fd, *lock))
+
+    def _lock(self, descriptor, kind, start, length):
+        """Both sorts belong to the descriptor, so they conflict within one process."""
+        if not length:
+            flags = {"shared": fcntl.LOCK_SH, "exclusive": fcntl.LOCK_EX, "none": fcntl.LOCK_UN}
+            fcntl.flock(descriptor, flags[kind] | fcntl.LOCK_NB)
+        else:
+            kinds = {"shared": fcntl.F_RDLCK, "exclusive": fcntl.F_WRLCK, "none": fcntl.F_UNLCK}
+            lock = struct.pack("hhqqi4x", kinds[kind], os.SEEK_SET, start, length, 0)
+            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, lock)
+
+    def stat_held(self, _, slot):
+        if slot in self.held:
+            status = os.fstat(self.held[slot])
+            return status.st_mode, status.st_size, status.st_nlink
+
     def let_go(self, *slots):
         for slot in slots:
             if slot in self.held:
@@ -107,6 +144,9 @@ class Side:
     def setxattr(self, path, name, value):
         os.setxattr(path, name, value, follow_symlinks=False)
 
+    def removexattr(self, path, name):
+        os.removexattr(path, name, follow_symlinks=False)
+
     def stat(self, path):
         status = os.lstat(path)
         size = None if stat.S_ISDIR(status.st_mode) else (status.st_size, status.st_nlink)
@@ -114,7 +154,7 @@ class Side:
         return (
             status.st_mode,
             size,
-            {name: os.getxattr(path, name) for name in names if name.startswith("user.")},
+            {name: os.getxattr(path, name) for name in names if not name.startswith("security.")},
         )
 
     def listdir(self, path):
@@ -155,7 +195,27 @@ def random_operation(rng, noise):
     def directory():
         return b"".join(rng.choices([b"/d", b"/e"], k=rng.randrange(1, 3)))
 
+    def acl():
+        """The owner keeps every right, so that the test needs no root."""
+        users, groups = ([(who, rng.randrange(8)) for who in rng.choice(_NAMED)] for _ in range(2))
+        mask = rng.randrange(8) if users or groups or rng.random() < 0.3 else None
+        return encode_acl(7, rng.randrange(8), rng.randrange(8), users, groups, mask)
+
+    def lock():
+        kind = rng.choice(["shared", "exclusive", "exclusive", "none"])
+        return kind, rng.randrange(20), rng.choice([0, 10])
+
+    def anything():
+        return rng.choice([path, directory])()
+
     choices = [
+        (2, lambda: ("setxattr", anything(), ACCESS, acl())),
+        (1, lambda: ("setxattr", anything(), DEFAULT, acl())),
+        (0.7, lambda: ("removexattr", anything(), rng.choice([ACCESS, DEFAULT, "user.0"]))),
+        (1, lambda: ("lock_held", b"", rng.randrange(3), *lock())),
+        (1, lambda: ("lock_through_link", path(), rng.randrange(3), *lock())),
+        (2, lambda: ("try_lock", path(), *lock())),
+        (1, lambda: ("stat_held", b"", rng.randrange(3))),
         (12, lambda: ("write", path(), offset(), data())),
         (3, lambda: ("append", path(), data(9000))),
         (8, lambda: ("read", path(), offset(), offset())),
@@ -171,11 +231,12 @@ def random_operation(rng, noise):
         (4, lambda: ("unlink", path())),
         (1, lambda: ("unlink", directory())),
         (1, lambda: ("mkdir", directory())),
-        (0.5, lambda: ("rmdir", rng.choice([path, directory])())),
+        (0.5, lambda: ("rmdir", anything())),
         (0.2, lambda: ("symlink", path())),
-        (1, lambda: ("chmod", path(), 0o700 | rng.randrange(0o100))),
+        (1, lambda: ("chmod", anything(), 0o700 | rng.randrange(0o100))),
         (1, lambda: ("setxattr", path(), f"user.{rng.randrange(3)}", data(50))),
         (5, lambda: ("stat", path())),
+        (1, lambda: ("stat", directory())),
         (1, lambda: ("listdir", directory())),
     ]
     weights, makers = zip(*choices, strict=True)
@@ -197,6 +258,7 @@ def compare_with_directory(site, codec, seed, operations, upsets):
             recent.append((step, operation, found, expected))
             assert found == expected, "\n".join(map(reprlib.repr, recent))
             counts["refused alike" if isinstance(found, str) else "done"] += 1
+            counts["lock refused"] += found == os.strerror(errno.EAGAIN)
             if step % (operations // upsets) == 0:
                 upset = ("remount", "lose a disk", "repair")[step // (operations // upsets) % 3]
                 counts[upset] += 1

@@ -40,6 +40,7 @@ class FormatError(Exception):
 class Entry(NamedTuple):
     mode: int
     content: bytes | None  # A file's bytes or a link's target.
+    attributes: dict[bytes, bytes]
 
 
 class Frame(NamedTuple):
@@ -139,11 +140,12 @@ def peel(cells, checks):
 
 class Reader:
     def __init__(self, directory):
-        self.disks = {}
+        self.disks, self.features = {}, set()
         for disk in {path.parent for path in Path(directory).glob("*/label.[01]")}:
             labels = records(contents_of([disk], "label.[01]"), b"LDPCFS:L", 0)
             label = json.loads(labels[max(labels)])
-            if label["version"] != 1 or label["features"]:
+            self.features |= set(label["features"])
+            if label["version"] != 1 or self.features - {"acl"}:
                 raise FormatError(f"{disk} has an unknown format")
             self.disks[bytes.fromhex(label["disk"])] = disk
             self.seed = digest_of(bytes.fromhex(label["pool"]))
@@ -209,7 +211,9 @@ class Reader:
         for entry in self.rows("entries", parent):
             inode = self.tables["inodes"][entry["inode"],]
             path = prefix + b"/" + entry["name"]
-            yield path, Entry(inode["mode"], self.content(inode))
+            rows = self.rows("attributes", entry["inode"])
+            attributes = {row["name"]: row["value"] for row in rows if row["name"]}
+            yield path, Entry(inode["mode"], self.content(inode), attributes)
             if stat.S_ISDIR(inode["mode"]):
                 yield from self.walk(entry["inode"], path)
 

@@ -8,7 +8,7 @@ from harness.pools import CODECS
 @pytest.mark.parametrize("codec", CODECS)
 def test_behaves_as_a_plain_directory(site, codec):
     counts = compare_with_directory(site, codec, CODECS.index(codec), 4000, upsets=4)
-    assert counts["done"] > 1500
+    assert counts["done"] > 1500 and counts["lock refused"] > 5
 
 
 def test_killed_mounts_lose_nothing_that_was_synced(site):

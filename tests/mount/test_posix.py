@@ -1,18 +1,22 @@
-"""Behaviour that programs rely on, with the binding's traps."""
+"""Behaviour that programs rely on."""
 
+import contextlib
 import ctypes
 import errno
 import fcntl
 import mmap
 import os
+import stat
 import subprocess
 import sys
 import time
 
 import pytest
 
-from harness.model import EXCHANGE, NO_REPLACE, PUNCH, fallocate, rename2
+from harness.model import EXCHANGE, NO_REPLACE, PUNCH, WHITEOUT, fallocate, rename2
 from harness.mounts import Site, uncached, wait_until
+from ldpcfs.mount import libfuse
+from ldpcfs.mount.binding import guarded
 
 
 @pytest.fixture(scope="module")
@@ -79,9 +83,13 @@ def test_rename_flags(here):
     (here / "a").write_text("a")
     (here / "b").mkdir()
     assert fails_with(errno.EEXIST, rename2, here / "a", here / "b", NO_REPLACE)
-    assert fails_with(errno.EINVAL, rename2, here / "a", here / "c", 4)
+    assert fails_with(errno.EINVAL, rename2, here / "a", here / "b", EXCHANGE | WHITEOUT)
     rename2(here / "a", here / "b", EXCHANGE)
     assert (here / "a").is_dir() and (here / "b").read_text() == "a"
+    rename2(here / "b", here / "c", WHITEOUT | NO_REPLACE)
+    status = (here / "b").stat()
+    assert (status.st_mode, status.st_rdev) == (stat.S_IFCHR, 0)
+    assert (here / "c").read_text() == "a" and sorted(os.listdir(here)) == ["a", "b", "c"]
 
 
 def test_an_open_file_outlives_its_name(mounted, here):
@@ -93,6 +101,7 @@ def test_an_open_file_outlives_its_name(mounted, here):
         os.fchmod(file.fileno(), 0o600)
         here.rmdir()
         file.truncate(5)
+        assert os.fstat(file.fileno()).st_size == 5
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         assert os.pread(file.fileno(), 9, 0) == b"xxxxx"
     wait_until(lambda: mounted.report("status")["used_bytes"] == used)
@@ -107,16 +116,57 @@ def test_an_orphan_is_freed_after_a_crash(site):
         site.kill()
         site.mount()
         assert site.report("status")["used_bytes"] == 0 and os.listdir(site.mnt) == []
-        with pytest.raises(OSError):
+        with contextlib.suppress(OSError):
             file.close()
 
 
-def test_a_users_file_may_have_the_name_that_libfuse_hides_under(here):
-    name = here / ".fuse_hidden0000000200000001"
-    with open(here / "f", "w") as file:
-        file.write("mine")
-        (here / "f").rename(name)
-    assert os.listdir(here) == [name.name] and name.read_text() == "mine"
+@pytest.mark.parametrize("make, remove", [(os.mkdir, os.rmdir), (os.mkfifo, os.unlink)])
+def test_anything_unlinked_can_be_examined(here, make, remove):
+    make(here / "it")
+    descriptor = os.open(here / "it", os.O_RDONLY | os.O_NONBLOCK)
+    remove(here / "it")
+    here.rmdir()
+    os.fchmod(descriptor, 0o711)
+    status = os.fstat(descriptor)
+    os.close(descriptor)
+    assert (status.st_nlink, stat.S_IMODE(status.st_mode)) == (0, 0o711)
+
+
+def test_a_file_can_start_without_a_name_where_libfuse_allows(mounted, here):
+    flags = os.O_TMPFILE | os.O_WRONLY
+    if libfuse.VERSION < (3, 17):
+        assert fails_with(errno.EOPNOTSUPP, os.open, here, flags)
+        return
+    used = mounted.report("status")["used_bytes"]
+    directory, kept, dropped = os.open(here, os.O_RDONLY), *(os.open(here, flags) for _ in "ab")
+    assert os.write(kept, b"kept") == os.write(dropped, b"gone") == 4
+    assert os.listdir(here) == [] and os.fstat(kept).st_nlink == 0
+    os.link(f"/proc/self/fd/{kept}", "f", dst_dir_fd=directory)
+    for descriptor in directory, kept, dropped:
+        os.close(descriptor)
+    wait_until(lambda: mounted.report("status")["used_bytes"] == used + 4)
+    mounted.remount()
+    assert (here / "f").read_text() == "kept" and (here / "f").stat().st_nlink == 1
+
+
+def test_mappings_and_pipes_are_one_through_all_links(here):
+    (here / "a").write_text("old")
+    os.mkfifo(here / "p")
+    os.link(here / "a", here / "b")
+    os.link(here / "p", here / "q")
+    with (
+        open(here / "a", "r+b") as first,
+        open(here / "b", "r+b") as second,
+        mmap.mmap(first.fileno(), 0) as one,
+        mmap.mmap(second.fileno(), 0) as other,
+    ):
+        assert other[:] == b"old"
+        one[:] = b"new"
+        assert other[:] == b"new"
+    with open(os.open(here / "p", os.O_RDONLY | os.O_NONBLOCK), "rb") as pipe:
+        with open(os.open(here / "q", os.O_WRONLY | os.O_NONBLOCK), "wb") as writer:
+            writer.write(b"through")
+        assert pipe.read() == b"through"
 
 
 def test_renaming_one_link_onto_another_changes_nothing_even_if_open(here):
@@ -191,10 +241,11 @@ def test_shared_mappings_are_written_back(mounted, here):
 
 
 @pytest.mark.parametrize("kind", ["flock", "lockf"])
-def test_locks_exclude_other_processes(here, kind):
-    attempt = f"import fcntl; fcntl.{kind}(open('f', 'w'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
+def test_locks_exclude_other_processes_through_any_link(here, kind):
+    attempt = f"import fcntl; fcntl.{kind}(open('link', 'w'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
     command = [sys.executable, "-c", attempt]
     with open(here / "f", "w") as file:
+        os.link(here / "f", here / "link")
         getattr(fcntl, kind)(file, fcntl.LOCK_EX)
         assert b"BlockingIOError" in subprocess.run(command, cwd=here, capture_output=True).stderr
     subprocess.run(command, cwd=here, check=True)
@@ -234,7 +285,13 @@ def test_limits(here):
 
 
 def test_an_unexpected_exception_becomes_eio_and_is_logged(caplog):
-    from ldpcfs.mount.binding import guarded
+    replies = []
+    guarded(lambda request: {}["key"], lambda *reply: replies.append(reply))(7)
+    assert replies == [(7, errno.EIO)] and "KeyError" in caplog.text
 
-    assert guarded(lambda: {}["key"]) == -errno.EIO
-    assert "KeyError" in caplog.text
+
+@pytest.mark.parametrize("library", ["libm.so.6", "/absent/libfuse3.so.3"])
+def test_a_library_that_will_not_do_is_named(site, library):
+    environment = site.environment | {"FUSE_LIBRARY_PATH": library}
+    done = site.create().run("mount", site.pool, site.mnt, expect=1, env=environment)
+    assert "does not name libfuse 3" in done.stderr and library in done.stderr

@@ -1,0 +1,138 @@
+"""The filesystem as a kernel uses it: by inode number, with a count of what it has been told of."""
+
+import errno
+import stat
+from collections.abc import Iterable
+
+from ..errors import os_error
+from ..store.store import Store
+from .attributes import Attributes
+from .files import Files
+from .inodes import Inode, Inodes
+from .listing import DOTS, Listing
+from .tree import Tree
+
+_DOT_NAMES = (b".", b"..")
+
+
+class Nodes:
+    """Each method is one change, or none. An inode that is returned with a name stays, even
+    without links, until it has been forgotten as many times.
+    """
+
+    def __init__(
+        self, store: Store, inodes: Inodes, tree: Tree, files: Files, attributes: Attributes
+    ) -> None:
+        self._store, self._lock, self._inodes = store, store.lock, inodes
+        self._tree, self._files, self._attributes = tree, files, attributes
+        self._listing = Listing(store.database)
+        self._count, self._cached = inodes.open_counts.add, inodes.cached
+        self.generation = inodes.generations.of
+
+    @property
+    def is_read_only(self) -> bool:
+        return bool(self._store.read_only)
+
+    def get(self, number: int) -> Inode:
+        if inode := self._cached(number):
+            return inode
+        with self._lock:
+            return self._inodes.get(number)
+
+    def lookup(self, parent: int, name: bytes) -> Inode | None:
+        """`.` and `..` are asked for by a holder of a file handle, whose file may be long gone."""
+        with self._lock:
+            if name in _DOT_NAMES:
+                number = self._by_handle(parent, name)
+            elif not (number := self._tree.find(parent, name)):
+                return None
+            inode = self._inodes.get(number)
+            self._count(number, 1)
+            return inode
+
+    def forget(self, counts: Iterable[tuple[int, int]]) -> None:
+        with self._lock:
+            for number, count in counts:
+                self._inodes.release(number, count)
+
+    def make(
+        self, parent: int, name: bytes | None, mode: int, uid: int, gid: int, device: int, mask: int
+    ) -> Inode:
+        """Without a name, the file is gone once it is forgotten, unless it is linked first."""
+        with self._lock:
+            inode = self._tree.create(parent, name, mode, uid, gid, device, mask)
+            self._count(inode.number, 1)
+            if name is None:
+                self._inodes.free_if_unused(inode)
+            return inode
+
+    def symlink(self, parent: int, name: bytes, target: bytes, uid: int, gid: int) -> Inode:
+        with self._lock:
+            return self._held(self._tree.symlink(parent, name, target, uid, gid))
+
+    def link(self, number: int, parent: int, name: bytes) -> Inode:
+        with self._lock:
+            self._tree.link(number, parent, name)
+            return self._held(number)
+
+    def rename(
+        self, old: tuple[int, bytes], new: tuple[int, bytes], flags: int, owner: tuple[int, int]
+    ) -> list[int]:
+        """Returns the directories whose `..` has changed."""
+        with self._lock:
+            self._tree.rename(old, new, flags, owner)
+            if old[0] == new[0]:
+                return []
+            moved = filter(None, (self._tree.find(*old), self._tree.find(*new)))
+            return [number for number in moved if stat.S_ISDIR(self._inodes.get(number).mode)]
+
+    def change(
+        self,
+        number: int,
+        size: int | None,
+        mode: int | None,
+        owner: tuple[int | None, int | None],
+        times: tuple[int | None, int | None],
+    ) -> Inode:
+        """What is None stays as it is."""
+        with self._lock:
+            if size is not None:
+                self._files.truncate(number, size)
+            return self._attributes.change(number, mode, owner, times)
+
+    def entries(
+        self, number: int, cookie: int, room: int, entry_bytes: int
+    ) -> list[tuple[int, bytes, int, Inode | None]]:
+        """The cookie, name, number and inode of entries that follow a cookie, and fit in `room`
+        if each takes `entry_bytes` beside its name. The dots come without their inodes.
+        """
+        with self._lock:
+            inodes, entries = self._inodes, []
+            directory = inodes.get(number)
+            rows = self._listing.after(number, cookie, room // entry_bytes, self._tree.version)
+            if cookie < DOTS:
+                self._files.accessed(directory)
+                rows[:0] = [(1, b".", number), (DOTS, b"..", directory.device)][cookie:]
+            for cookie, name, number in rows:
+                room -= entry_bytes + len(name)
+                if room < 0:
+                    break
+                inode = inodes.find(number) if cookie > DOTS else None
+                if inode:
+                    self._count(number, 1)
+                entries.append((cookie, name, number, inode))
+            return entries
+
+    def _held(self, number: int) -> Inode:
+        self._count(number, 1)
+        return self._inodes.get(number)
+
+    def _by_handle(self, number: int, name: bytes) -> int:
+        inode = self._inodes.find(number) if number < 1 << 63 else None
+        if not inode or not inode.links:
+            raise os_error(errno.ESTALE)
+        if name == b".":
+            return number
+        if not stat.S_ISDIR(inode.mode):
+            raise os_error(errno.ENOTDIR)
+        return inode.device

@@ -1,0 +1,23 @@
+"""Who made a request. The kernel checks permissions, but leaves set-ID bits to us in two cases."""
+
+from .libfuse import CONTEXT, MEMORY, context_of
+
+_CAP_FSETID = 1 << 4
+
+
+def caller(request: int) -> tuple[int, int, int, int]:
+    """The user, group, thread and umask."""
+    return CONTEXT.unpack_from(MEMORY, context_of(request))
+
+
+def keeps_set_id(request: int, group: int | None = None) -> bool:
+    """Whether the caller has CAP_FSETID, or belongs to `group`."""
+    uid, gid, thread, _ = caller(request)
+    try:
+        with open(f"/proc/{thread}/status", "rb") as file:
+            status = {words[0]: words[1:] for words in map(bytes.split, file) if words}
+    except OSError:  # It is in a process namespace that we cannot see into.
+        return uid == 0 or gid == group
+    # Another user's capabilities may hold only in a namespace of its own.
+    capable = uid == 0 and int(status[b"CapEff:"][0], 16) & _CAP_FSETID
+    return bool(capable) or group in (gid, *map(int, status[b"Groups:"]))

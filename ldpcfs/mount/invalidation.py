@@ -1,0 +1,56 @@
+"""Telling the kernel of the few changes that it does not see for itself."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+from ..support.workers import Workers
+from . import libfuse
+from .binding import Binding
+
+_REMEMBERED = 1 << 16
+_ENDING_SECONDS = 5
+
+
+class Invalidation:
+    """To drop a page or a name, the kernel may need the answer to another request. So that is done
+    from threads of its own, which no request waits behind.
+    """
+
+    def __init__(self, binding: Binding) -> None:
+        self._binding, self._ending = binding, False
+        self._workers = Workers("invalidate", 8)
+        self.later: Callable[[Callable[[], object]], None] = self._workers.submit
+        self.unread: set[int] = set()
+        """New files of which the kernel is sure to have no page."""
+
+    def created(self, number: int) -> None:
+        if len(self.unread) >= _REMEMBERED:
+            self.unread.clear()
+        self.unread.add(number)
+
+    def drop_attributes(self, number: int) -> None:
+        """This never waits."""
+        libfuse.invalidate_inode(self._binding.session, number, -1, 0)
+
+    def drop_pages(self, number: int, start: int = 0, length: int = 0) -> None:
+        """With no length, up to the end. For a directory's listing, this never waits."""
+        if not self._ending:
+            libfuse.invalidate_inode(self._binding.session, number, start, length)
+
+    def changed(self, number: int, name: bytes | None = None) -> None:
+        """Soon drop all that is cached of an inode, and with it one name if it is a directory."""
+        self.later(partial(self._drop_all, number, name))
+
+    def end(self) -> None:
+        """A thread that waits in the kernel for an answer that never comes cannot be killed."""
+        self._ending = True
+        give_up = time.monotonic() + _ENDING_SECONDS
+        while self._workers.unfinished and time.monotonic() < give_up:
+            time.sleep(0.005)
+
+    def _drop_all(self, number: int, name: bytes | None) -> None:
+        if self._binding.session and not self._ending:
+            if name is not None:
+                libfuse.invalidate_entry(self._binding.session, number, name, len(name))
+            self.drop_pages(number)

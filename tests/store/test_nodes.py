@@ -1,0 +1,71 @@
+"""The parts of the filesystem that serve a kernel, without one."""
+
+import errno
+import random
+import stat
+import tracemalloc
+from collections import Counter
+
+import pytest
+
+from harness.acls import encode_acl
+from harness.pools import new_pool, tiny_code
+from ldpcfs.fs import acl, counts
+
+
+def test_counts_agree_with_a_dictionary(monkeypatch):
+    monkeypatch.setattr(counts, "_RECENT", 7)
+    rng, ours, plain = random.Random(0), counts.Counts(), Counter()
+    for _ in range(5000):
+        number = rng.randrange(60) ** 8
+        change = -rng.randint(1, plain[number]) if plain[number] and rng.random() < 0.6 else 1
+        ours.add(number, change)
+        plain[number] += change
+        probe = rng.randrange(60) ** 8
+        assert (number in ours, probe in ours) == (plain[number] > 0, plain[probe] > 0)
+
+
+def test_counts_take_little_memory(monkeypatch):
+    monkeypatch.setattr(counts, "_RECENT", 1000)
+    tracemalloc.start()
+    try:
+        ours = counts.Counts()
+        for number in range(100_000):
+            ours.add(number * 1000, 1)
+        assert tracemalloc.get_traced_memory()[0] < 20 * 100_000
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        b"",
+        encode_acl(7, 7, 7)[:-1],
+        encode_acl(7, 7, 7)[:-8],
+        b"\1" + encode_acl(7, 7, 7)[1:],
+        encode_acl(8, 7, 7),
+        encode_acl(7, 7, 7, users=[(5, 7)]),
+        encode_acl(7, 7, 7) + b"\xff" * 8,
+    ],
+)
+def test_a_malformed_acl_is_refused(value):
+    with pytest.raises(OSError) as failure:
+        acl.permissions(value)
+    assert failure.value.errno == errno.EINVAL
+
+
+def test_a_file_without_a_name_lasts_until_it_is_forgotten_or_linked(machine):
+    with new_pool(machine, tiny_code("raid6")) as pool:
+        nodes = pool.nodes
+        kept, dropped = (nodes.make(1, None, stat.S_IFREG, 0, 0, 0, 0).number for _ in range(2))
+        nodes.link(kept, 1, b"kept")
+        assert nodes.lookup(1, b"kept").number == kept
+        pool.files.write(dropped, 0, memoryview(b"data"))
+        nodes.forget([(kept, 2), (dropped, 1)])
+        assert pool.usage()[0] == 0 and pool.inodes.count == 2
+        pool.files.write(kept, 0, memoryview(b"data"))
+        pool.tree.remove(1, b"kept")
+        assert pool.usage()[0] == 4
+        nodes.forget([(kept, 1)])
+        assert pool.usage()[0] == 0 and pool.inodes.count == 1
