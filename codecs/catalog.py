@@ -18,6 +18,9 @@ MIN_DISKS = 3
 MAX_STRIPE_CELLS = 17_000
 MAX_TOLERATES = 7
 
+Settings = tuple[int, dict[str, Any]]
+"""A code's parity, and those of its options that are not the defaults."""
+
 
 class ShapeError(ValueError):
     """No code of the family has the requested shape."""
@@ -54,7 +57,10 @@ def require_fit(name: str, cells: int, remedy: str) -> None:
 
 @dataclass(frozen=True)
 class Codec:
-    """A family of codes. The module of the same name has `build(disks, parity, **options)`."""
+    """A family of codes. The module of the same name has `build(disks, parity, **options)`.
+
+    If it has options, the module also has `settings(code)`.
+    """
 
     name: str
     summary: str
@@ -129,3 +135,10 @@ def build_code(name: str, disks: int, parity: int | None = None, **options: Any)
             raise ShapeError(f"{name} has no option {option!r}; it has {known}")
     code: Code = import_module(f"{__package__}.{name}").build(disks, parity, **options)
     return code
+
+
+def settings_of(code: "Code") -> Settings:
+    if code.name not in CODECS or not CODECS[code.name].options:
+        return code.tolerates, {}
+    settings: Settings = import_module(f"{__package__}.{code.name}").settings(code)
+    return settings

@@ -6,7 +6,7 @@ guarantee.
 
 from collections import defaultdict
 
-from .catalog import MAX_TOLERATES, require_fit
+from .catalog import MAX_TOLERATES, Settings, require_fit
 from .code import Code, number_cells
 from .projections import directions, spare_projections
 
@@ -35,3 +35,11 @@ def build(disks: int, parity: int, construction: object = "3.3", rows: int = 256
     }
     tolerates = min(spare_projections(projections, height, width), MAX_TOLERATES)
     return number_cells("mojette", tolerates, data, columns, checks, parameters=parameters)
+
+
+def settings(code: Code) -> Settings:
+    (_, width), step = code.parameters["grid"], code.parameters["directions"][0][1]
+    construction = code.parameters["construction"]
+    return code.width - width // step, {} if construction == "3.3" else {
+        "construction": construction
+    }

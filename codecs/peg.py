@@ -5,12 +5,13 @@ lifted by a prime with the last row fixed to zero, which cuts the cycle that a c
 would lift to. With degree 2, lost disks are then recoverable until they close two joined cycles.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 
 from . import degrees
-from .catalog import MAX_TOLERATES
+from .catalog import MAX_TOLERATES, Settings
 from .code import Code, number_cells
 from .growth import Base, grow, lifted, transpose
 from .planner import Planner
@@ -41,6 +42,16 @@ def build(
     parameters = {"prime": prime, "base": [[list(edge) for edge in column] for column in base]}
     code = number_cells("peg", 0, data, columns, checks, parameters=parameters)
     return replace(code, tolerates=_guarantee(code, base, min(parity, MAX_TOLERATES)))
+
+
+def settings(code: Code) -> Settings:
+    """The options are not stored, so this gives the distribution that they led to."""
+    base = code.parameters["base"]
+    parity = 1 + max(check for column in base for check, _ in column)
+    counts = Counter(map(len, base))
+    if set(counts) == {2}:
+        return parity, {}
+    return parity, {"distribution": degrees.to_text(degrees.by_edge(counts))}
 
 
 def _guarantee(code: Code, base: Base, most: int) -> int:

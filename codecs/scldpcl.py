@@ -9,7 +9,7 @@ from collections import defaultdict
 from itertools import count
 from typing import Any
 
-from .catalog import ShapeError, require_fit
+from .catalog import Settings, ShapeError, require_fit
 from .circulants import choose_slopes, is_prime
 from .code import Code, number_cells
 from .coupling import Coupling, couple
@@ -54,6 +54,20 @@ def build(disks: int, parity: int, *, prime: int = 0, **options: object) -> Code
         ladders=[_ladder(layout, block) for block in blocks],
         parameters={"prime": prime, "slopes": list(slopes), **_parameters(layout)},
     )
+
+
+def settings(code: Code) -> Settings:
+    stored, parity, blocks = code.parameters, code.tolerates, len(code.ladders)
+    if "grid" in stored:
+        options = {"grid": stored["grid"], "schedule": stored["schedule"]}
+    else:
+        coupling, memory = stored["coupling"], stored.get("memory", 1)
+        options = {"coupling": coupling, "sub_blocks": blocks, "memory": memory}
+        # Under `pairs`, the first layer that couples reaches only the next sub-block.
+        if memory > 1 and max(stored["delays"][parity - coupling]) == 1:
+            options["partition"] = "pairs"
+    usual = {"coupling": 1, "sub_blocks": 8, "memory": 1, "schedule": "diamond"}
+    return parity, {key: value for key, value in options.items() if value != usual.get(key)}
 
 
 def _prime_for(disks: int, sub_blocks: int) -> int:

@@ -5,27 +5,38 @@ import os
 import secrets
 import stat
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from .codecs.code import Code
+from .disks.calls import call
+from .disks.drive import Drive
 from .disks.locations import is_url
 from .errors import PoolError, cause
 from .format import labels, names
 from .format.labels import MAX_DISKS
 from .members.blank import check_apart, check_blank, claim, wipe
 from .members.discovery import disks_in
-from .members.member import Member, Members
+from .members.member import Member, Members, label_on
 from .meta.database import Database
 from .meta.journal import Journal
 from .pool import Environment, Pool
 from .store import roster
 from .store.catalog import register_code
+from .turns import Progress, quietly
 
 
 def create_pool(
-    locations: Sequence[str], code: Code, environment: Environment | None = None
+    locations: Sequence[str],
+    code: Code,
+    environment: Environment | None = None,
+    progress: Progress = quietly,
 ) -> Pool:
-    """The disks must be absent or empty. If this fails, they are left as they were."""
+    """The disks must be absent or empty, or hold only what an unfinished creation left.
+
+    If this fails, what it wrote is removed. `progress` counts steps, and the pool exists once it
+    has been told of the last.
+    """
     environment = environment or Environment()
     check_count(len(locations), code)
     check_apart(locations)
@@ -37,14 +48,21 @@ def create_pool(
     with contextlib.ExitStack() as undo:
         undo.callback(members.close)
         for member in members:
-            check_blank(member.drive)
-        for member in members:
+            _check_unused(member.drive)
+        steps = len(locations) + 1
+        for step, member in enumerate(members):
+            progress("Creating", step, steps)
             if not is_url(member.location) and not os.path.lexists(member.location):
                 undo.callback(_remove_if_empty, member.location)
             claim(members, member)
-            check_blank(member.drive, ours=(names.META, names.CHUNKS))  # Now under the lock.
-            undo.callback(wipe, member.drive)
+            _check_unused(member.drive)  # Now under the lock.
+            undo.callback(_clear, member.drive)
+            _on_disk(member.drive, _begin)
         pool = _format(members, code, environment)
+        undo.callback(pool.store.database.close)
+        progress("Creating", steps, steps)
+        for member in members:
+            _on_disk(member.drive, _unmark)
         undo.pop_all()
     return pool
 
@@ -56,11 +74,57 @@ def check_count(disks: int, code: Code) -> None:
         )
 
 
-def check_no_pool_in(directory: str) -> None:
+def check_no_pool_in(directory: str, new_disks: Sequence[str]) -> None:
     """New disks beside, or inside, those of another pool would make the directory ambiguous."""
     for place in directory, *disks_in(directory):
-        if any(os.path.lexists(os.path.join(place, name)) for name in names.LABELS):
+        if any(os.path.lexists(os.path.join(place, name)) for name in names.LABELS) and not (
+            place in new_disks and os.path.lexists(os.path.join(place, names.CREATING))
+        ):
             raise PoolError(f"{directory} already holds a pool; nothing was overwritten")
+
+
+def _check_unused(drive: Drive) -> None:
+    def is_unfinished() -> bool:
+        drive.disk.open()
+        if any(drive.files(names.CHUNKS)):
+            return False
+        if names.CREATING not in (entries := drive.disk.entries()):
+            return not {*names.LABELS, names.OWNER} & {*entries} and not any(
+                drive.files(names.META)
+            )
+        # Whoever opens a pool for writing gives it new labels first.
+        label = label_on(drive)
+        return label is None or label.revision == 1
+
+    try:
+        unfinished = call(drive, is_unfinished, patient=True)
+    except OSError:
+        unfinished = False
+    check_blank(drive, ours=names.TOP_LEVEL if unfinished else ())
+
+
+def _on_disk(drive: Drive, action: Callable[[Drive], None]) -> None:
+    try:
+        call(drive, partial(action, drive), patient=True)
+    except OSError as error:
+        raise PoolError(f"cannot write to {drive.location}: {cause(error)}") from None
+
+
+def _begin(drive: Drive) -> None:
+    """The mark is the first file to be written and the last to be removed."""
+    drive.store(names.CREATING, [b"ldpcfs create has not finished with this disk.\n"])
+    drive.delete([*names.LABELS, names.OWNER, *drive.files(names.META)])
+
+
+def _unmark(drive: Drive) -> None:
+    drive.delete([names.CREATING])
+    drive.disk.sync_directory("")
+
+
+def _clear(drive: Drive) -> None:
+    wipe(drive)
+    with contextlib.suppress(PoolError):
+        _on_disk(drive, _unmark)
 
 
 def _format(members: Members, code: Code, environment: Environment) -> Pool:

@@ -22,7 +22,7 @@ _READING: dict[str, dict[str, _Types]] = {
 _CHANGING: dict[str, dict[str, _Types]] = {
     "repair": {"missing_only": (bool,), "replace": (dict,)} | _SCHEDULER,
     "conversion": {
-        "codec": (str,),
+        "codec": (str, NoneType),
         "parity": (int, NoneType),
         "width": (int, NoneType),
         "options": (dict,),

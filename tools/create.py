@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from ..codecs.catalog import DEFAULT_CODEC, ShapeError, build_code
+from ..control import signals
 from ..disks.locations import is_url, normalise
 from ..errors import PoolError
 from ..format.labels import MAX_DISKS
@@ -50,10 +51,18 @@ def create(
         locations = [normalise(place) for place in places]
     else:
         home = normalise(places[0])
-        if not is_url(home):
-            check_no_pool_in(home)
         locations = [normalise(f"{home}/disk{number}") for number in range(disks)]
-    with create_pool(locations, code) as pool:
+        if not is_url(home):
+            check_no_pool_in(home, locations)
+    signals.expect("the pool was not made; the command can be run again", signals.GRACE_SECONDS)
+    made = "the pool was made, and is ready to mount"
+
+    def progress(phase: str, done: int, total: int) -> None:
+        signals.check()
+        if done == total:
+            signals.expect(made, signals.GRACE_SECONDS, status=0)
+
+    with create_pool(locations, code, progress=progress) as pool:
         free = pool.usage()[1]
         filesystems = Counter(member.drive.space.filesystem for member in pool.members)
         layout = pool.store.catalog.current
@@ -65,4 +74,5 @@ def create(
     if (sharing := max(filesystems.values())) > 1:
         click.echo(f"Note: {sharing} of the disks are on one filesystem, so they fail together.")
     click.echo(f"Next: ldpcfs mount {printable(shlex.quote(places[0]))} MOUNTPOINT")
+    signals.expect(made, status=0)
     compile_all(layout)

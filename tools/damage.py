@@ -5,6 +5,7 @@ import random
 import click
 
 from ..admin import drives_of
+from ..control import signals
 from ..errors import PoolError
 from ..support.text import counted, printable
 from ..upkeep.damage import damage_disk
@@ -49,6 +50,7 @@ def damage(
         click.confirm(
             f"Overwrite {sectors:.2%} of the sectors of these disks?", abort=True, err=True
         )
+    signals.expect("some sectors may have been overwritten; `ldpcfs-repair` mends what it can")
     rng = random.Random(seed)
     hit = sum(damage_disk(drive, sectors, rng) for drive in targets)
     click.echo(f"Overwrote {counted(hit, 'sector')} on {counted(len(targets), 'disk')}.")

@@ -1,87 +1,78 @@
-"""The entry points."""
+"""The entry points. Signals are taken in hand before anything slow is imported."""
 
 import gc
 import os
 import sys
-from collections.abc import Sequence
-from importlib import import_module
+from collections.abc import Callable
+from contextlib import suppress
 
-import click
-
+from ..control import signals
 from ..errors import PoolError, cause
 from ..support.text import printable
-
-_MODULES = {
-    "create": "create",
-    "mount": "mounting",
-    "unmount": "mounting",
-    "status": "checking",
-    "scrub": "checking",
-    "repair": "checking",
-    "salvage": "checking",
-    "damage": "damage",
-    "disk": "reshaping",
-    "convert": "reshaping",
-    "codecs": "choose",
-    "analyze": "analyze",
-}
-
-
-class _Commands(click.Group):
-    """Imports only the command that is run."""
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _MODULES:
-            return None
-        command: click.Command = getattr(
-            import_module(f"{__package__}.{_MODULES[cmd_name]}"), cmd_name
-        )
-        return command
-
-
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="ldpcfs", message="ldpcfs %(version)s")
-def ldpcfs() -> None:
-    """A filesystem that spreads files over several disks with an erasure code.
-
-    POOL is the directory that holds the disks, any one disk, a list of disks, or the mount point.
-
-    Exit codes: 0 healthy, 1 could not do the job, 2 wrong usage, 3 degraded, 4 data lost.
-    """
+from ..turns import Interrupted
 
 
 def main() -> None:
-    arguments = sys.argv[1:]
-    # `mount -t fuse.ldpcfs POOL MOUNTPOINT` runs `ldpcfs POOL MOUNTPOINT -o OPTIONS`.
-    if len(arguments) >= 2 and "/" in arguments[0] and not arguments[0].startswith("-"):
-        arguments.insert(0, "mount")
-    _run(ldpcfs, "ldpcfs", arguments)
+    def command() -> None:
+        from .commands import ldpcfs
+
+        arguments = sys.argv[1:]
+        # `mount -t fuse.ldpcfs POOL MOUNTPOINT` runs `ldpcfs POOL MOUNTPOINT -o OPTIONS`.
+        if len(arguments) >= 2 and "/" in arguments[0] and not arguments[0].startswith("-"):
+            arguments.insert(0, "mount")
+        ldpcfs.main(arguments, prog_name="ldpcfs")
+
+    _run(command)
 
 
 def repair_main() -> None:
-    from .checking import repair
+    def command() -> None:
+        from .checking import repair
+        from .commands import version_option
 
-    _run(
-        click.version_option(package_name="ldpcfs", message="ldpcfs %(version)s")(repair),
-        "ldpcfs-repair",
-        sys.argv[1:],
-    )
+        version_option(repair).main(sys.argv[1:], prog_name="ldpcfs-repair")
+
+    _run(command)
 
 
-def _run(command: click.Command, name: str, arguments: Sequence[str]) -> None:
+def _run(command: Callable[[], None]) -> None:
+    _fill_standard_descriptors()
+    signals.install()
     # We do no linear algebra, and OpenBLAS would start a spinning thread for every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # Starting up makes many objects and little garbage.
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    status = 1
     try:
-        command.main(arguments, prog_name=name)
+        command()
+    except SystemExit as ended:
+        status = int(ended.code or 0)
     except (PoolError, OSError) as error:
-        click.echo(f"Error: {printable(cause(error))}", err=True)
-        sys.exit(1)
-    finally:
-        gc.freeze()  # Taking numba's objects apart at exit costs a third of a second.
+        if not (isinstance(error, Interrupted) and signals.received()):
+            signals.say(f"Error: {printable(cause(error))}")
+    _flush()
+    if signals.received() and not signals.is_handled():
+        signals.end(status)
+    gc.freeze()  # Taking numba's objects apart at exit costs a third of a second.
+    sys.exit(status)
+
+
+def _fill_standard_descriptors() -> None:
+    """If one is closed, a pool's file would get its number, and then our messages."""
+    while (number := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(number, True)
+        name = ("stdin", "stdout", "stderr")[number]
+        setattr(sys, name, os.fdopen(number, "w" if number else "r", closefd=False))
+    os.close(number)
+
+
+def _flush() -> None:
+    """What cannot be written is dropped, or Python would complain of it at exit."""
+    for number, stream in (1, sys.stdout), (2, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            with suppress(OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), number)

@@ -25,9 +25,10 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 
 
 def code_options(default_codec: str | None) -> Callable[[Command], Command]:
-    codec: dict[str, Any] = {"default": default_codec} if default_codec else {"required": True}
     options = [
-        click.option("--codec", type=click.Choice(list(CODECS)), show_default=True, **codec),
+        click.option(
+            "--codec", type=click.Choice(list(CODECS)), default=default_codec, show_default=True
+        ),
         click.option("--parity", type=int, metavar="R", help="Disks' worth of redundancy."),
         click.option("--width", type=click.IntRange(1), metavar="W", help="Disks in each stripe."),
         click.option(

@@ -1,32 +1,81 @@
-"""A progress bar on a terminal, and silence in a pipe."""
+"""Running a job: a progress bar on a terminal, silence in a pipe, and stopping on a signal."""
 
 import sys
 from collections.abc import Sequence
 from typing import Any
 
 from ..admin import perform
+from ..control import signals
 from ..requests import Request
+from ..turns import Progress
+
+_AGAIN = "nothing is lost; run the command again to finish"
+_STATES = {
+    "repair": f"the repair is unfinished, and {_AGAIN}",
+    "conversion": f"the conversion is unfinished, and {_AGAIN}",
+    "disk add": "nothing is lost; unless `ldpcfs status` shows the disk in use, add it again",
+    "disk remove": "nothing is lost; if `ldpcfs status` still lists the disk, remove it again",
+    "disk offline": f"the disk may still be in use, and {_AGAIN}",
+    "disk online": f"the disk may not have caught up, and {_AGAIN}",
+    "salvage": "the copy is incomplete, and the pool unchanged; salvage again to an empty place",
+    "scrub": "the scrub is unfinished, and no data was changed",
+}
 
 
 def perform_with_progress(pool: Sequence[str], request: Request) -> dict[str, Any]:
-    if not sys.stderr.isatty():
-        return perform(pool, request)
+    signals.expect(_STATES[request.job], signals.GRACE_SECONDS)
+    run = _with_bars if sys.stderr.isatty() else _stoppably
+    report = run(pool, request)
+    signals.expect(f"the {request.job} had finished", signals.GRACE_SECONDS)
+    return report
+
+
+def _stoppably(
+    pool: Sequence[str], request: Request, show: Progress | None = None
+) -> dict[str, Any]:
+    def progress(phase: str, done: int, total: int) -> None:
+        signals.check()
+        if show and phase:
+            show(phase, done, total)
+
+    signals.check()
+    return perform(pool, request, progress)
+
+
+def _with_bars(pool: Sequence[str], request: Request) -> dict[str, Any]:
     from rich import progress
     from rich.console import Console
+    from rich.text import Text
 
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
+    class Terminal(Console):
+        def show_cursor(self, show: bool = True) -> bool:
+            """It is never hidden, so no way of ending can leave it so."""
+            return False
+
+    class IfMeasured(progress.ProgressColumn):
+        def __init__(self, column: progress.ProgressColumn) -> None:
+            super().__init__()
+            self._column = column
+
+        def render(self, task: progress.Task) -> Any:
+            return self._column(task) if task.total else Text()
+
+    amounts = (
         progress.DownloadColumn(binary_units=True),
         progress.TransferSpeedColumn(),
         progress.TimeRemainingColumn(),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bars:
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        *map(IfMeasured, amounts),
+    )
+    with progress.Progress(*columns, console=Terminal(stderr=True), transient=True) as bars:
         tasks: dict[str, progress.TaskID] = {}
 
         def show(phase: str, done: int, total: int) -> None:
             if phase not in tasks:
-                tasks[phase] = bars.add_task(phase)
-            bars.update(tasks[phase], completed=done, total=max(total, done))
+                tasks[phase] = bars.add_task(phase, total=None)
+            bars.update(tasks[phase], completed=done, total=max(total, done) or None)
 
-        return perform(pool, request, show)
+        return _stoppably(pool, request, show)

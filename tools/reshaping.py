@@ -44,7 +44,7 @@ for _action in _ACTIONS.items():
 def convert(pool: tuple[str, ...], as_json: bool, **code: Any) -> None:
     """Rewrite the pool with another codec, parity or width.
 
-    POOL may be mounted and in use. The width stays as it is unless given. If this is interrupted,
-    run it again.
+    POOL may be mounted and in use. What is not given stays as it is. If this is interrupted, run it
+    again.
     """
     show(perform_with_progress(pool, Request("conversion", code)), pool, as_json)

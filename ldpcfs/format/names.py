@@ -8,7 +8,8 @@ META = "meta"
 CHUNKS = "chunks"
 RESERVE = f"{META}/reserve"
 FINDINGS = f"{META}/findings"
-TOP_LEVEL = frozenset({*LABELS, OWNER, META, CHUNKS})
+CREATING = "creating"
+TOP_LEVEL = frozenset({*LABELS, OWNER, CREATING, META, CHUNKS})
 
 _NUMBER = "([0-7][0-9a-f]{15})"
 _CHUNK = re.compile(f"{CHUNKS}/[0-9a-f]{{3}}/{_NUMBER}")

@@ -6,20 +6,28 @@ import logging
 import logging.handlers
 import os
 import resource
+import signal
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
-from ..control.places import log_path
+from ..control import signals
+from ..control.listener import note_mounted
 from ..disks.locations import normalise
 from ..errors import PoolError, cause
 from ..support.text import printable
+from ..turns import Interrupted
 from .options import MountOptions
-from .points import mount_at
+from .points import detach, is_dead, mount_at
+from .surroundings import Log, check_mount_point, open_log, step_aside
 
 log = logging.getLogger(__name__)
 _LOG_BYTES = 4 << 20
 _DESCRIPTORS = 32768
+_NOT_MOUNTED = "the pool was not mounted, and its files are unchanged"
+_STARTING_GRACE_SECONDS = 0.7
+"""Shorter than a command's, so that a daemon is gone before the command that started it."""
 
 
 class _Formatter(logging.Formatter):
@@ -35,61 +43,109 @@ def mount(
     warn: Callable[[str], None],
 ) -> None:
     """In the background, returns once the mount answers; in the foreground, once it has ended."""
+    signals.expect(_NOT_MOUNTED)
     if len(paths) == 1 and (mounted := mount_at(paths[0])):
         paths = [mounted.source]
     paths = [normalise(path) for path in paths]
     mount_point = found.point if (found := mount_at(mount_point)) else os.path.realpath(mount_point)
+    check_mount_point(mount_point)
     if foreground:
         _serve(paths, mount_point, options, lambda warnings: None, None)
         return
-    # The fork comes before any thread is started and before SQLite is opened.
     reading, writing = os.pipe()
-    if not (child := os.fork()):
-        os.close(reading)
-        _become_daemon(paths, mount_point, options, writing)
-    os.close(writing)
-    os.waitpid(child, 0)
-    with open(reading, "rb") as pipe:
-        line = pipe.readline()
-    outcome = (
-        json.loads(line) if line else {"error": f"the mount died; see {log_path(mount_point)}"}
-    )
-    if "error" in outcome:
-        raise PoolError(outcome["error"])
-    for warning in outcome["warnings"]:
+    signals.expect(_NOT_MOUNTED, signals.GRACE_SECONDS)
+    # The fork comes before SQLite is opened.
+    with signals.forking():
+        signals.check()
+        if child := os.fork():
+            os.close(writing)
+            os.waitpid(child, 0)
+        else:
+            _become_daemon(writing)
+    if not child:
+        _run_daemon(paths, mount_point, options, writing)
+    for warning in _await_daemon(reading):
         warn(warning)
 
 
-def _become_daemon(
-    paths: list[str], mount_point: str, options: MountOptions, pipe: int
-) -> NoReturn:
-    def tell(**outcome: Any) -> None:
-        with contextlib.suppress(OSError):
-            os.write(pipe, json.dumps(outcome).encode() + b"\n")
+def _await_daemon(reading: int) -> list[str]:
+    """Returns its warnings. After a signal, it is asked to end, and killed if it is slow to."""
+    news: dict[str, Any] = {}
 
-    status = 1
+    def send_if_starting(number: int) -> None:
+        if "process" in news and not news.keys() & {"warnings", "ended"}:
+            os.kill(news["process"], number)
+
+    with open(reading, "rb") as pipe:
+        news |= json.loads(pipe.readline() or "{}")
+        signals.before_exit.append(partial(send_if_starting, signal.SIGKILL))
+        cancel = partial(send_if_starting, signal.SIGTERM)
+        signals.expect(_NOT_MOUNTED, signals.GRACE_SECONDS, on_signal=cancel)
+        for line in pipe:  # It ends when the daemon does.
+            news |= json.loads(line)
+            if "warnings" in news and not signals.received():
+                signals.expect("the pool is mounted", signals.GRACE_SECONDS, status=0)
+                return list(news["warnings"])
+            if "warnings" in news:
+                signals.expect("the pool is being unmounted again", signals.GRACE_SECONDS)
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(news["process"], signal.SIGTERM)
+    news["ended"] = True
+    signals.expect(_NOT_MOUNTED)
+    signals.check()
+    raise PoolError(news.get("error") or f"the mount died{_see(news.get('log'))}")
+
+
+def _become_daemon(pipe: int) -> None:
     try:
         os.setsid()
         if os.fork():
             os._exit(0)
-        log_file = log_path(mount_point)
-        os.chdir("/")
-        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        output = os.open(log_file, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
-        os.dup2(output, 1)
-        os.dup2(output, 2)
+        _tell(pipe, process=os.getpid())
+        nothing = os.open(os.devnull, os.O_RDWR)
+        for descriptor in range(3):
+            os.dup2(nothing, descriptor)
+        signal.set_wakeup_fd(-1)
         os.closerange(3, pipe)
         os.closerange(pipe + 1, os.sysconf("SC_OPEN_MAX"))
-        _serve(paths, mount_point, options, lambda warnings: tell(warnings=warnings), log_file)
+        signals.install()
+    except BaseException as error:
+        _tell(pipe, error=f"cannot start the mount's process: {cause(error)}")
+        os._exit(1)
+
+
+def _run_daemon(paths: list[str], mount_point: str, options: MountOptions, pipe: int) -> NoReturn:
+    status, log_file = 1, None
+    try:
+        if log_file := open_log(mount_point):
+            _tell(pipe, log=log_file.path)
+            with open(log_file.pinned, "ab") as output:
+                os.dup2(output.fileno(), 1)
+                os.dup2(output.fileno(), 2)
+        more = [] if log_file else ["the mount keeps no log: no directory for one can be written"]
+        _serve(
+            paths, mount_point, options, lambda some: _tell(pipe, warnings=some + more), log_file
+        )
         status = 0
+    except Interrupted:
+        _tell(pipe, error="the mount was stopped by a signal")
     except (PoolError, OSError) as error:
         log.error("%s", cause(error))
-        tell(error=cause(error))
+        _tell(pipe, error=cause(error))
     except BaseException as error:
         log.exception("unexpected error")
-        tell(error=f"unexpected error: {cause(error)}; see {log_path(mount_point)}")
+        _tell(pipe, error=f"unexpected error: {cause(error)}{_see(log_file and log_file.path)}")
     finally:
         os._exit(status)
+
+
+def _tell(pipe: int, **news: Any) -> None:
+    with contextlib.suppress(OSError):
+        os.write(pipe, json.dumps(news).encode() + b"\n")
+
+
+def _see(log_path: object) -> str:
+    return f"; see {log_path}" if log_path else ""
 
 
 def _serve(
@@ -97,17 +153,55 @@ def _serve(
     mount_point: str,
     options: MountOptions,
     on_ready: Callable[[list[str]], None],
-    log_file: str | None,
+    log_file: Log | None,
 ) -> None:
+    _plan_for_start(paths[0], mount_point)
+    step_aside(mount_point)
     from .serve import serve
+
+    def ready(warnings: list[str]) -> None:
+        _plan_for_serving()
+        note_mounted(mount_point)
+        on_ready(warnings)
 
     handler: logging.Handler = logging.StreamHandler(sys.stderr)
     if log_file:
-        handler = logging.handlers.RotatingFileHandler(log_file, maxBytes=_LOG_BYTES, backupCount=1)
+        handler = logging.handlers.RotatingFileHandler(
+            log_file.pinned, maxBytes=_LOG_BYTES, backupCount=1
+        )
     handler.setFormatter(_Formatter("%(asctime)s %(levelname)s %(message)s"))
     logger = logging.getLogger("ldpcfs")
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _DESCRIPTORS)), hard))
-    serve(paths, mount_point, options, on_ready, log_file)
+    serve(paths, mount_point, options, ready, log_file.path if log_file else None)
+
+
+def _plan_for_start(source: str, mount_point: str) -> None:
+    """A signal may end the process before it serves, but leaves no dead mount behind."""
+
+    def clear_away() -> None:
+        if (mounted := mount_at(mount_point)) and mounted.source == source:
+            detach(mount_point, lazily=True)
+
+    other = mount_at(mount_point)
+    if not other or is_dead(other):
+        signals.before_exit.append(clear_away)
+    signals.expect(_NOT_MOUNTED, _STARTING_GRACE_SECONDS)
+
+
+def _plan_for_serving() -> None:
+    """A signal now ends the loop, and the pool takes as long to close as it needs."""
+
+    def shut_down() -> None:
+        log.info("unmounting, and making everything durable")
+        # The signal may have come before the loop had a handler for it.
+        if callable(handler := signal.getsignal(number := signals.received() or signal.SIGTERM)):
+            handler(number, None)
+
+    signals.expect(
+        "the mount was cut off, and what it had not yet made durable is gone",
+        signals.UNTIL_SECOND_INTERRUPT,
+        on_signal=shut_down,
+    )

@@ -4,8 +4,10 @@ import errno
 import os
 import shutil
 import subprocess
+import time
 
-from ..control.client import Connection, Unreachable
+from ..control import signals
+from ..control.client import Connection, Unreachable, is_listening
 from ..control.places import socket_path
 from ..disks.locations import is_url, normalise
 from ..errors import PoolError
@@ -14,6 +16,7 @@ from ..support.mounts import Mount, mounts
 
 KIND = "fuse.ldpcfs"
 _RELEASE_SECONDS = 20
+_RETURN_SECONDS = 3
 INSTALL_FUSE = "install FUSE 3 (the package is called fuse3 on most distributions)"
 
 
@@ -27,8 +30,15 @@ def mount_at(path: str) -> Mount | None:
 
 
 def socket_of(mount: Mount) -> str:
+    """If the socket's file has just been removed, this waits for the mount to put it back."""
     users = [option[8:] for option in mount.options if option.startswith("user_id=")]
-    return socket_path(mount.point, int(users[0]) if users else os.geteuid())
+    user = int(users[0]) if users else os.geteuid()
+    path, give_up = socket_path(mount.point, user), time.monotonic() + _RETURN_SECONDS
+    while os.geteuid() in (0, user) and not is_listening(path):
+        if time.monotonic() > give_up or mount_at(mount.point) != mount or is_dead(mount):
+            break
+        time.sleep(0.05)
+    return path
 
 
 def is_dead(mount: Mount) -> bool:
@@ -46,6 +56,7 @@ def detach(point: str, lazily: bool = False) -> None:
     command = [program, "-uz" if lazily else "-u", "--", point]
     done = subprocess.run(command, capture_output=True, env={"LC_ALL": "C"}, check=False)
     if done.returncode:
+        signals.check()  # Ctrl-C reaches the program too.
         reason = os.fsdecode(done.stderr).strip().rpartition(": ")[2]
         if "busy" in reason:
             reason = "a program is still using it"
@@ -57,6 +68,13 @@ def unmount(path: str) -> str | None:
     mount = mount_at(path)
     if mount is None:
         raise PoolError(f"no ldpcfs pool is mounted at {path}")
+
+    def state() -> str:
+        if mount_at(mount.point):
+            return "the pool is still mounted"
+        return "the pool is unmounted, and its process is finishing its writes in the background"
+
+    signals.expect(state)
     try:
         connection = Connection(socket_of(mount), Request("exit"))
     except Unreachable:
@@ -69,7 +87,9 @@ def unmount(path: str) -> str | None:
         ) from None
     try:
         process = connection.next_message()["process"]
+        signals.expect(state, signals.GRACE_SECONDS)
         detach(mount.point)
+        signals.expect(state)
         if not connection.answers_within(_RELEASE_SECONDS):
             raise PoolError(
                 f"{path} is detached, but a bind mount or another mount namespace still holds the "
@@ -78,4 +98,5 @@ def unmount(path: str) -> str | None:
         connection.result()
     finally:
         connection.close()
+    signals.expect("the pool is unmounted, and everything is durable", status=0)
     return None

@@ -10,6 +10,7 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 
+from ..control import signals
 from ..control.places import socket_path
 from ..control.server import ControlServer
 from ..disks.drive import DEADLINE_SECONDS
@@ -87,6 +88,7 @@ def _run(
         threading.Thread(target=after_start, name="start", daemon=True).start()
 
     warm_up(pool.store.catalog.current)
+    signals.check()
     gc.freeze()
     gc.enable()
     # A callback takes the GIL several times; each must not wait 5 ms for background work.

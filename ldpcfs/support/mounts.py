@@ -4,6 +4,8 @@ import os
 import re
 from typing import NamedTuple
 
+_MOST_LINKS = 40
+
 
 class Mount(NamedTuple):
     source: str
@@ -24,6 +26,31 @@ def mount_holding(path: str) -> Mount:
     holding = [mount for mount in reversed(mounts()) if is_within(real, mount.point)]
     # Inside a chroot the table may have no line for the root.
     return max(holding, key=lambda mount: len(mount.point), default=Mount("", "/", "", ()))
+
+
+def device_at(point: str) -> str | None:
+    """The number of the topmost ldpcfs mount at this point. No two live mounts have the same."""
+    with open("/proc/self/mountinfo", "rb") as table:
+        rows = [line.split(b" ") for line in table if b" - fuse.ldpcfs " in line]
+    return next((row[2].decode() for row in rows[::-1] if _unescape(row[4]) == point), None)
+
+
+def resolve_outside(path: str, point: str) -> str | None:
+    """The real path, or None if the way to it leads through `point`, which is never touched."""
+    real, steps, links = (
+        "/",
+        os.path.join(os.getcwd() if path[:1] != "/" else "", path).split("/"),
+        0,
+    )
+    while steps:
+        real = os.path.normpath(os.path.join(real, steps.pop(0)))
+        if is_within(real, point) or links > _MOST_LINKS:
+            return None
+        if os.path.islink(real):
+            target, links = os.readlink(real), links + 1
+            real = "/" if target.startswith("/") else os.path.dirname(real)
+            steps[:0] = target.split("/")
+    return real
 
 
 def is_within(path: str, directory: str) -> bool:

@@ -7,6 +7,8 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -20,6 +22,7 @@ from ..members.member import Member, ask, label_on
 from ..pool import Pool
 from ..stripes.mending import Findings
 from ..stripes.stripe import Stripe
+from ..turns import Progress, quietly
 from . import batches
 from .batches import Order, Outcome, Place, Site
 from .mend import Task
@@ -31,6 +34,7 @@ _ADDRESS = re.compile(r"((tcp|tls)://)?(\w[\w.-]*|\[[0-9a-fA-F:.]+\]):\d{1,5}")
 _LARGEST_BATCH = 16
 _ATTEMPTS = 3
 _CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.1
 _WORKER_SECONDS = 60
 """How long we wait for a worker to stop, or for one to join when all have died."""
 
@@ -38,14 +42,16 @@ _WORKER_SECONDS = 60
 class Cluster:
     """Use it in a `with`: leaving that waits until no worker is writing."""
 
-    def __init__(self, pool: Pool, address: str) -> None:
+    def __init__(self, pool: Pool, address: str, progress: Progress = quietly) -> None:
         if not _ADDRESS.fullmatch(address):
             raise PoolError(
                 "the scheduler's address must have the form [tcp:// or tls://]HOST:PORT"
             )
         self._pool, self._address, self._job = pool, address, secrets.token_hex(8)
+        self._go_on = partial(progress, "", 0, 0)
+        """Raises if the job is to stop."""
         with self._explained():
-            self._client: Any = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            self._client: Any = self._connect()
 
     def __enter__(self) -> "Cluster":
         """Refuses an unfit cluster before the job has changed anything."""
@@ -75,6 +81,26 @@ class Cluster:
         return self._map(
             tasks, lambda it: (it.stripe, Order(it.stripe.row(), it.writable, it.missing_only))
         )
+
+    def _connect(self) -> Any:
+        """On another thread, so that the job can stop while the scheduler does not answer."""
+
+        def dismiss(attempt: "Future[Any]") -> None:
+            if not attempt.exception():
+                attempt.result().close(timeout=_CONNECT_SECONDS)
+
+        executor = ThreadPoolExecutor(1)
+        attempt = executor.submit(
+            Client, self._address, timeout=_CONNECT_SECONDS, set_as_default=False
+        )
+        executor.shutdown(wait=False)
+        try:
+            while wait([attempt], _POLL_SECONDS).not_done:
+                self._go_on()
+        except PoolError:
+            attempt.add_done_callback(dismiss)
+            raise
+        return attempt.result()
 
     def _map(
         self, items: Iterable[Item], describe: Callable[[Item], tuple[Stripe, Order]]
@@ -151,9 +177,9 @@ class Cluster:
     def _wait_for(self, future: Any) -> Outcome:
         staffed_at = time.monotonic()
         while True:
-            self._pool.turns.check()
+            self._go_on()
             with contextlib.suppress(TimeoutError):
-                outcome: Outcome = future.result(timeout=1)
+                outcome: Outcome = future.result(timeout=_POLL_SECONDS)
                 return outcome
             if self._client.nthreads():
                 staffed_at = time.monotonic()

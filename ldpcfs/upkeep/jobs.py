@@ -3,7 +3,8 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
-from ..codecs.catalog import ShapeError, build_code
+from ..codecs.catalog import ShapeError
+from ..codecs.conversion import converted_code
 from ..disks.locations import missing_extra
 from ..disks.meter import metered
 from ..errors import PoolError, cause
@@ -42,11 +43,11 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
         case "code":
             return {"code": pool.store.catalog.current.code.to_bytes().hex()}
         case "scrub":
-            with _cluster(pool, arguments.get("scheduler")) as cluster:
+            with _cluster(pool, arguments.get("scheduler"), progress) as cluster:
                 return scrub(pool, progress, cluster.check if cluster else None).report()
         case "repair":
             replacements = list(arguments["replace"].items())
-            with _cluster(pool, arguments.get("scheduler")) as cluster:
+            with _cluster(pool, arguments.get("scheduler"), progress) as cluster:
                 executor = cluster.mend if cluster else None
                 health = repair(pool, progress, arguments["missing_only"], replacements, executor)
             return health.report()
@@ -61,22 +62,29 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
         case "disk online":
             reshape.bring_online(pool, arguments["disk"], progress)
         case "conversion":
-            width = arguments["width"] or pool.store.catalog.current.width
-            try:
-                code = build_code(
-                    arguments["codec"], width, arguments["parity"], **arguments["options"]
-                )
-            except ShapeError as error:
-                raise PoolError(str(error)) from None
-            reshape.convert(pool, code, progress)
+            return _convert(pool, arguments, progress)
     return Health(pool).assess().report()
 
 
-def _cluster(pool: Pool, scheduler: str | None) -> AbstractContextManager["Cluster | None"]:
+def _convert(pool: Pool, arguments: dict[str, Any], progress: Progress) -> Report:
+    given = (arguments[name] for name in ("codec", "width", "parity", "options"))
+    try:
+        code, warnings = converted_code(pool.store.catalog.current.code, *given)
+    except ShapeError as error:
+        raise PoolError(str(error)) from None
+    reshape.convert(pool, code, progress)
+    health = Health(pool).assess()
+    health.notes += warnings
+    return health.report()
+
+
+def _cluster(
+    pool: Pool, scheduler: str | None, progress: Progress
+) -> AbstractContextManager["Cluster | None"]:
     if scheduler is None:
         return nullcontext()
     try:
         from .cluster import Cluster
     except ImportError as error:
         raise missing_extra("dask", "--scheduler", error) from None
-    return Cluster(pool, scheduler)
+    return Cluster(pool, scheduler, progress)

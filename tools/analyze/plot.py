@@ -11,6 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ldpcfs.codecs.analysis.stripes import reed_solomon_chance
 from ldpcfs.codecs.code import Code
+from ldpcfs.control import signals
 
 
 def draw(path: Path, code: Code, rival: str, points: list[dict[str, Any]]) -> None:
@@ -31,6 +32,7 @@ def draw(path: Path, code: Code, rival: str, points: list[dict[str, Any]]) -> No
     axes.grid(alpha=0.3)
     curves = len({point["dead"] for point in points})
     figure.legend(loc="outside lower center", ncols=min(curves, 3), frameon=False, fontsize="small")
+    signals.expect(f"{str(path)!r} may be incomplete")
     try:
         figure.savefig(path, dpi=110)
     except OSError as error:

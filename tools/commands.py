@@ -1,0 +1,47 @@
+"""The group of all commands."""
+
+from importlib import import_module
+
+import click
+
+_MODULES = {
+    "create": "create",
+    "mount": "mounting",
+    "unmount": "mounting",
+    "status": "checking",
+    "scrub": "checking",
+    "repair": "checking",
+    "salvage": "checking",
+    "damage": "damage",
+    "disk": "reshaping",
+    "convert": "reshaping",
+    "codecs": "choose",
+    "analyze": "analyze",
+}
+version_option = click.version_option(package_name="ldpcfs", message="ldpcfs %(version)s")
+
+
+class _Commands(click.Group):
+    """Imports only the command that is run."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        command: click.Command = getattr(
+            import_module(f"{__package__}.{_MODULES[cmd_name]}"), cmd_name
+        )
+        return command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@version_option
+def ldpcfs() -> None:
+    """A filesystem that spreads files over several disks with an erasure code.
+
+    POOL is the directory that holds the disks, any one disk, a list of disks, or the mount point.
+
+    Exit codes: 0 healthy, 1 could not do the job, 2 wrong usage, 3 degraded, 4 data lost.
+    """
