@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-FOLDERS = {"ldpcfs": "ldpcfs", "codecs": "ldpcfs.codecs", "tools": "ldpcfs.tools"}
 LAYERS = [
     "codecs",
     "errors",
@@ -36,13 +35,10 @@ LAYERS = [
 ]
 
 
-def modules():
-    for folder, package in FOLDERS.items():
-        for path in (ROOT / folder).rglob("*.py"):
-            yield ".".join([package, *path.relative_to(ROOT / folder).with_suffix("").parts]), path
-
-
-MODULES = dict(modules())
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in (ROOT / "ldpcfs").rglob("*.py")
+}
 
 
 def imports_of(module):

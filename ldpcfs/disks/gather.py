@@ -4,7 +4,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from ..codecs.compiling import compiled
+from ..codecs.engine.compiling import compiled
 
 _preadv2 = types.ExternalFunction(
     "preadv64v2", types.intp(types.intc, types.intp, types.intc, types.int64, types.intc)

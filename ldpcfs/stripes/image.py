@@ -15,7 +15,7 @@ from .headers import load_band
 from .stripe import Drives, Stripe
 
 if TYPE_CHECKING:
-    from ..codecs.planner import Plan
+    from ..codecs.engine.planner import Plan
 
 Planning = Callable[[Mask, Mask, Mask], "Plan"]
 """Takes the erased, the wanted and the zero cells."""

@@ -12,7 +12,7 @@ from ..support.buffers import borrow
 from .checksums import Sums
 
 if TYPE_CHECKING:
-    from ..codecs.planner import Planner
+    from ..codecs.engine.planner import Planner
 
 Runs = NDArray[np.int64]
 """A row for each run of cells that are neighbours both in a chunk and in memory: its offset in the
@@ -55,7 +55,7 @@ class Layout:
 
     @cached_property
     def planner(self) -> "Planner":
-        from ..codecs.planner import Planner  # Loading numba takes most of a second.
+        from ..codecs.engine.planner import Planner  # Loading numba takes most of a second.
 
         return Planner(self.code)
 

@@ -48,7 +48,7 @@ def mend_stripe(
     """
     layout = stripe.layout
     if missing_only:
-        from ..codecs.frugal import fewest_reads
+        from ..codecs.engine.repair_planner import fewest_reads
 
         image = Image(stripe, drives)
         columns = stripe.incomplete & set(writable)

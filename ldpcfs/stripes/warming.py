@@ -13,7 +13,7 @@ def warm_up(layout: Layout) -> None:
 
 def compile_all(layout: Layout) -> None:
     """Also what only a rebuild needs, so that a mount never has to compile while it serves."""
-    from ..codecs.frugal import fewest_reads
+    from ..codecs.engine.repair_planner import fewest_reads
 
     warm_up(layout)
     erased = layout.code.erased_by([0])

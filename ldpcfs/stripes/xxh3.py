@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from ..codecs.code import CELL_BYTES
-from ..codecs.compiling import compiled
+from ..codecs.engine.compiling import compiled
 
 _SECRET = np.frombuffer(
     bytes.fromhex(

@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.common import Table, seconds
 
 from ldpcfs.codecs.catalog import build_code
-from ldpcfs.codecs.planner import Planner
+from ldpcfs.codecs.engine.planner import Planner
 from ldpcfs.support.buffers import borrow
 
 _CHUNK = 1 << 20

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from ldpcfs.codecs import ArrayEnsemble, MdsEnsemble, ShapeError
-from ldpcfs.codecs.analysis import sampling
+from ldpcfs.codecs.analysis import array_sampling
 
 
 @pytest.mark.parametrize(
@@ -30,8 +30,8 @@ def test_thresholds_from_three_failed_columns_up(columns, degrees, thresholds):
 def test_a_drawn_code_has_the_degrees_and_the_threshold_of_its_ensemble(cells, checks):
     ensemble = ArrayEnsemble(16, cells, checks)
     shares = [{d: 1.0} if isinstance(d, int) else d for d in (cells, checks)]
-    degrees = sampling.draw_degrees(*shares, 1000, 16)
-    drawn = sampling.draw_array(*degrees, 16, np.random.default_rng(0))
+    degrees = array_sampling.draw_degrees(*shares, 1000, 16)
+    drawn = array_sampling.draw_array(*degrees, 16, np.random.default_rng(0))
     assert all(len({cell // 1000 for cell in check}) == len(check) for check in drawn)
     uses = Counter(Counter(cell for check in drawn for cell in check).values())
     assert {degree: count / 16000 for degree, count in uses.items()} == approx(shares[0])

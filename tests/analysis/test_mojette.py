@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from ldpcfs.codecs import build_code, katz_criterion, mojette_figures
-from ldpcfs.codecs.systematic import parity_cells
+from ldpcfs.codecs.codes.constructions.systematic import parity_cells
 
 
 @pytest.mark.parametrize("n, k", [(8, 5), (16, 12), (40, 20), (101, 75)])

@@ -9,11 +9,11 @@ import pytest
 from pytest import approx
 
 from ldpcfs.codecs import Cluster, design_degrees, mds_reliability, peg_reliability
-from ldpcfs.codecs.analysis.density import threshold
-from ldpcfs.codecs.analysis.graphs import PegGraph, repair_bandwidth
+from ldpcfs.codecs.analysis.density_evolution import threshold
 from ldpcfs.codecs.analysis.peeling import Peeler
+from ldpcfs.codecs.analysis.peg_graphs import PegGraph, repair_bandwidth
 from ldpcfs.codecs.analysis.reliability import mttdl_days
-from ldpcfs.codecs.degrees import DESIGNED, by_node, mean
+from ldpcfs.codecs.codes.constructions.degrees import DESIGNED, by_node, mean
 
 
 @pytest.mark.parametrize(

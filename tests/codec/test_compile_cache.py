@@ -10,7 +10,7 @@ import pytest
 from harness.mounts import as_root
 
 SOURCE = """
-from ldpcfs.codecs.compiling import compiled
+from ldpcfs.codecs.engine.compiling import compiled
 
 @compiled
 def scaled(value):

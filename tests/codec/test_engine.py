@@ -12,7 +12,7 @@ from harness.codewords import assert_decodes, codeword
 from ldpcfs.codecs import ldpc2d, mojette, peg, raid6, scldpcl
 from ldpcfs.codecs.catalog import build_code
 from ldpcfs.codecs.code import Code
-from ldpcfs.codecs.planner import Planner
+from ldpcfs.codecs.engine.planner import Planner
 
 SMALL = [
     Planner(ldpc2d.build(6, 3, prime=11)),

@@ -10,7 +10,7 @@ from harness.codewords import assert_decodes, codeword
 from ldpcfs.codecs import ShapeError, build_code, mojette, peg, scldpcl
 from ldpcfs.codecs.analysis.peeling import Peeler
 from ldpcfs.codecs.catalog import MAX_STRIPE_CELLS, MAX_TOLERATES
-from ldpcfs.codecs.planner import Planner
+from ldpcfs.codecs.engine.planner import Planner
 
 
 def assert_guarantee_is_exact(code):

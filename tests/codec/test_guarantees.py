@@ -8,7 +8,7 @@ import pytest
 from harness.codewords import assert_decodes, codeword
 from ldpcfs.codecs import ldpc2d, raid6
 from ldpcfs.codecs.catalog import CODECS, ShapeError, build_code
-from ldpcfs.codecs.planner import Planner
+from ldpcfs.codecs.engine.planner import Planner
 
 COMMON = [
     (name, disks, parity)

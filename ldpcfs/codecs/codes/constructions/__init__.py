@@ -1,0 +1,1 @@
+"""The graphs, shifts and searches from which the codes are built."""
