@@ -157,7 +157,7 @@ class Journal:
 
 
 def _with_reserve(member: Member, write: Callable[[], object]) -> None:
-    """The disk's reserve is given up only when a frame needs it, or something else would take it."""
+    """The reserve is given up only when a frame needs it, or something else would take it."""
     try:
         write()
     except OSError as error:
