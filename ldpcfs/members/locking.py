@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from ..disks.drive import Drive
-from ..disks.locations import is_url, real_location
+from ..disks.locations import is_url
 from ..errors import PoolBusy, PoolError, cause, os_error
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, Label, Owner, read_owner
@@ -111,7 +111,7 @@ def busy_error(drive: Drive) -> PoolBusy:
     owner = _owner_of(drive)
     if owner is None:
         return PoolBusy(f"the pool is in use: another process has locked {drive.location}")
-    if owner.location not in ("", real_location(drive.location)):
+    if owner.location and not _is_same_place(owner.location, drive.location):
         # The note may have been copied with the disk, and then leads to the original's owner.
         return PoolBusy(
             f"the pool is in use: another process has locked {drive.location}, which as "
@@ -132,6 +132,15 @@ def _unseen_owner(drive: Drive) -> PoolBusy | None:
         f"ended, or this is a copy, delete {drive.location}/{names.OWNER} and the same file on "
         "the other disks"
     )
+
+
+def _is_same_place(one: str, other: str) -> bool:
+    if is_url(one) or is_url(other):
+        return one == other
+    try:
+        return os.path.samefile(one, other)
+    except OSError:
+        return False
 
 
 def _owner_of(drive: Drive) -> Owner | None:

@@ -24,6 +24,7 @@ _COMMIT_ROWS = 8192
 _TAIL_SECONDS = 0.5
 _LONGEST_BACKOFF_SECONDS = 60
 _CLOCK_SLACK_SECONDS = 3600
+_ROOM_BYTES = 512 << 10
 _SCRUB_REST = 9
 """While users are reading or writing, a scrub rests this many times as long as it works."""
 
@@ -36,6 +37,7 @@ class Keeper:
         self._stopping = threading.Event()
         self._catch_up_due = True
         self._retries: dict[Member, tuple[float, float]] = {}
+        self._free_at_retry: dict[Member, int] = {}
         chores = {
             self._commit: 0.2,
             pool.checkpoint_if_due: 0.2,
@@ -91,7 +93,7 @@ class Keeper:
             if not (member.writable if pool.may_write else member.readable)
             and not member.offline
             and member.state is not State.DIVERGED
-            and now >= self._retries.get(member, (0, 0))[0]
+            and (now >= self._retries.get(member, (0, 0))[0] or self._has_gained_room(member))
         ]
         if astray or (pool.may_write and store.read_only):
             self._recall(astray)
@@ -101,6 +103,12 @@ class Keeper:
                 if store.log.failure:
                     store.log.retry()
                     store.update_space()
+
+    def _has_gained_room(self, member: Member) -> bool:
+        free = member.drive.space.free
+        return (
+            member.state is State.FULL and free > self._free_at_retry.get(member, 0) + _ROOM_BYTES
+        )
 
     def _recall(self, astray: list[Member]) -> None:
         pool = self._pool
@@ -117,6 +125,7 @@ class Keeper:
             recent = time.monotonic() < last + _LONGEST_BACKOFF_SECONDS
             backoff = min(2 * backoff, _LONGEST_BACKOFF_SECONDS) if recent and backoff else 1
             self._retries[member] = time.monotonic() + backoff, backoff
+            self._free_at_retry[member] = member.drive.space.free
 
     def _heal(self) -> None:
         pool, store = self._pool, self._store
