@@ -7,8 +7,10 @@ from importlib import import_module
 from pathlib import Path
 
 import click
+from benchmarks.contest import OURS, Entrants
+from benchmarks.peers import PEERS
 
-PARTS = ["codec", "mounts", "upkeep", "response", "growth", "scale", "latency"]
+PARTS = ["codec", "mounts", "everyday", "upkeep", "response", "growth", "scale", "latency"]
 
 
 def processor_ticks():
@@ -28,12 +30,25 @@ def processor_ticks():
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="Directories for the disks. By default the temporary directory, then /dev/shm.",
 )
-def bench(parts, rounds, places):
+@click.option(
+    "--only",
+    multiple=True,
+    type=click.Choice([*OURS, *PEERS]),
+    help="The filesystems that mounts and everyday measure. By default all.",
+)
+@click.option(
+    "--baseline",
+    metavar="BIN_DIR",
+    type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+    help="In mounts and everyday, also measure the install whose ldpcfs command is here.",
+)
+def bench(parts, rounds, places, only, baseline):
     """Measure ldpcfs beside its peers, alternating. With no PARTS, run them all.
 
     \b
     codec     encoding and rebuilding in memory, beside ISA-L
     mounts    the file workload, beside zfs-fuse, btrfs and GlusterFS
+    everyday  tar, ls, git, SQLite and rm, beside the same
     upkeep    degraded reads, rebuild, scrub and repair, beside cp and cat
     response  latency of small calls under a writer that syncs; start-up times
     growth    time and memory for 1 GiB and for 10 GiB
@@ -42,6 +57,9 @@ def bench(parts, rounds, places):
     """
     from ldpcfs.support.mounts import mount_holding
 
+    if baseline and not os.access(baseline / "ldpcfs", os.X_OK):
+        raise click.BadParameter(f"{baseline} has no ldpcfs command", param_hint="--baseline")
+    entrants = Entrants(list(dict.fromkeys(only or [*OURS, *PEERS])), baseline)
     model = next(it for it in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in it)
     print(f"{os.cpu_count()} cores,{model.partition(':')[2]}, Linux {platform.release()}")
     for part in parts or PARTS:
@@ -50,7 +68,7 @@ def bench(parts, rounds, places):
         for place in chosen if part in ("mounts", "upkeep", "response") else chosen[:1]:
             print(f"\n## {part}, on {mount_holding(str(place)).kind}\n", flush=True)
             before = processor_ticks()
-            module.measure(place, rounds)
+            module.measure(place, rounds, *([entrants] if part in ("mounts", "everyday") else []))
             spent = [now - then for now, then in zip(processor_ticks(), before, strict=True)]
             print(f"\nThe host took away {spent[-1] / sum(spent):.0%} of the processors' time.")
 

@@ -1,4 +1,4 @@
-"""Mounting another filesystem with six data and two parity disks, and running the workload on it.
+"""Mounting another filesystem with six data and two parity disks, and running a workload on it.
 
 This runs as the first process of private namespaces, so no daemon, mount or port outlives it.
 """
@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.programs import run_programs
 from benchmarks.workload import run_workload
 
 from harness.mounts import wait_until
@@ -64,11 +65,12 @@ def glusterfs(disks, mount_point, undo):
 
 
 PEERS = {"zfs-fuse": zfs_fuse, "btrfs": btrfs, "GlusterFS": glusterfs}
+WORKLOADS = {"files": run_workload, "programs": run_programs}
 
 
-def run_peer(name, directory):
+def run_peer(name, directory, workload):
     private = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
-    command = [*private, sys.executable, "-m", "benchmarks.peers", name, directory]
+    command = [*private, sys.executable, "-m", "benchmarks.peers", name, directory, workload]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -79,4 +81,4 @@ if __name__ == "__main__":
     with contextlib.ExitStack() as stack:
         PEERS[sys.argv[1]]([root / f"peer{number}" for number in range(8)], root / "mnt", stack)
         wait_until(lambda: os.path.ismount(root / "mnt"))
-        print(json.dumps(run_workload(root / "mnt")))
+        print(json.dumps(WORKLOADS[sys.argv[3]](root / "mnt")))
