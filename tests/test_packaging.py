@@ -7,6 +7,9 @@ import sys
 import tomllib
 from pathlib import Path
 
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -27,3 +30,14 @@ def test_every_module_is_in_a_package_that_gets_installed():
     assert settings["packages"]["find"]["include"] == ["ldpcfs*"]
     folders = {path.parent for path in (ROOT / "ldpcfs").rglob("*.py")}
     assert [folder for folder in folders if not (folder / "__init__.py").exists()] == []
+
+
+def test_every_dependency_is_pinned_within_its_range():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()
+    pins = (line.split("==") for line in lines if not line.startswith("#"))
+    versions = {canonicalize_name(name): version for name, version in pins}
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    groups = [settings["build-system"]["requires"], settings["project"]["dependencies"]]
+    for group in *groups, *settings["project"]["optional-dependencies"].values():
+        for wanted in map(Requirement, group):
+            assert versions[canonicalize_name(wanted.name)] in wanted.specifier

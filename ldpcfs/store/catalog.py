@@ -168,8 +168,9 @@ class Catalog:
             layout = self.layout(code)
             query(
                 "INSERT INTO usage SELECT stripe, (SELECT coalesce(sum(length), 0) FROM extents "
-                "WHERE extents.stripe = stripes.stripe), ?1 - CAST((?1 - length) * ?2 AS INTEGER) "
-                "FROM stripes WHERE code = ?3",
+                "WHERE extents.stripe = stripes.stripe), ? - CAST((? - length) * ? AS INTEGER) "
+                "FROM stripes WHERE code = ?",
+                layout.capacity,
                 layout.capacity,
                 layout.padding_saves,
                 code,

@@ -10,10 +10,11 @@ END = (1 << 63) - 1
 _NONE = (0, 0, 0, 0, 0)
 _AT_ONCE = 4096
 _SELECT = (
-    "SELECT start, length, stripe, position FROM extents WHERE inode = ?1 AND start < ?3 AND start "
-    ">= coalesce((SELECT max(start) FROM extents WHERE inode = ?1 AND start <= ?2), 0) "
+    "SELECT start, length, stripe, position FROM extents WHERE inode = ? AND start < ? AND start "
+    ">= coalesce((SELECT max(start) FROM extents WHERE inode = ? AND start <= ?), 0) "
     "ORDER BY start"
 )
+"""It takes the inode and the end of the range, then the inode again and the start."""
 _FROM = f"{_SELECT} LIMIT {_AT_ONCE}"
 
 
@@ -28,7 +29,7 @@ class Extents:
         """The extents in a range, cut to fit it."""
         found = []
         while True:
-            rows = self._database.query(_FROM, inode, start, end)
+            rows = self._database.query(_FROM, inode, end, inode, start)
             for first, length, stripe, position in rows:
                 low, high = max(first, start), min(first + length, end)
                 if low < high:
@@ -39,7 +40,7 @@ class Extents:
 
     def following(self, inode: int, start: int, count: int) -> list[Extent]:
         """At least `count` of the extents that end after `start`, if there are so many."""
-        rows = self._database.query(f"{_SELECT} LIMIT ?4", inode, start, END, count + 1)
+        rows = self._database.query(f"{_SELECT} LIMIT ?", inode, END, inode, start, count + 1)
         return [row for row in rows if row[0] + row[1] > start]
 
     def in_stripe(self, stripe: int, limit: int = -1) -> list[tuple[int, int, int, int]]:
@@ -56,7 +57,7 @@ class Extents:
         start, length, stripe, position = extent
         replaced = 0
         if not over_hole:
-            rows = self._database.query(_FROM, inode, start, start + length)
+            rows = self._database.query(_FROM, inode, start + length, inode, start)
             replaced = self._cut(inode, start, start + length, rows)
         # Only the extent that was written last can end where this one begins in the log.
         owner, first, size, other, at = self._last
@@ -72,7 +73,7 @@ class Extents:
             return 0
         self._database.apply()
         self._last = _NONE
-        return self._cut(inode, start, end, self._database.query(_FROM, inode, start, end))
+        return self._cut(inode, start, end, self._database.query(_FROM, inode, end, inode, start))
 
     def drop(self, inodes: list[int]) -> None:
         """All the extents of some hundreds of files."""
@@ -103,4 +104,4 @@ class Extents:
                 database.delete(EXTENTS, (inode, low, high))
             if len(rows) < _AT_ONCE:
                 return removed
-            rows = database.query(_FROM, inode, start, end)
+            rows = database.query(_FROM, inode, end, inode, start)
