@@ -19,7 +19,7 @@ from ..pool import Pool
 from . import libfuse
 from .binding import LARGEST_REQUEST_BYTES, Binding, guarded
 from .callers import caller, keeps_set_id
-from .invalidation import Invalidation
+from .invalidation import Invalidation, kernel_minds_direct_writes
 from .libfuse import (
     ENTRY,
     FILE,
@@ -64,6 +64,7 @@ class Adapter(Binding):
         self._buffers: list[tuple[memoryview, int]] = []
         self._invalidation = Invalidation(self)
         self._unread = self._invalidation.unread
+        self._minds_pages = not kernel_minds_direct_writes()
         pool.inodes.on_repair = self._invalidation.changed
         # Told that SELinux is not supported, `ls -l` stops asking each file for its label.
         self._if_unused = dict.fromkeys(pool.attributes.unused, errno.ENODATA)
@@ -175,7 +176,8 @@ class Adapter(Binding):
         flags = FILE.unpack_from(MEMORY, info)[0]
         # Bypassing the page cache saves a copy and a request for each write. A descriptor that
         # cannot read cannot be mapped either, so it loses nothing by that.
-        if direct := flags & os.O_ACCMODE == os.O_WRONLY:
+        direct = flags & os.O_ACCMODE == os.O_WRONLY
+        if direct and self._minds_pages:
             self._invalidation.created(inode.number)
         bits = libfuse.DIRECT_IO | libfuse.KEEP_CACHE if direct else libfuse.KEEP_CACHE
         FILE.pack_into(MEMORY, info, flags, bits, direct)
@@ -214,7 +216,7 @@ class Adapter(Binding):
             inode = self._nodes.get(number)
             if inode.mode & _SET_ID or inode.attribute_bytes:
                 self._drop_privileges(request, inode)
-            if number not in self._unread:
+            if self._minds_pages and number not in self._unread:
                 job = guarded(self._write_beside_cache)
                 self._invalidation.later(partial(job, request, number, start, bytes(data), durable))
                 return
@@ -223,7 +225,7 @@ class Adapter(Binding):
         written = self._files.write(number, start, data)
         if durable:
             self._sync((number, None))
-        if direct and number not in self._unread:  # Its first reader came meanwhile.
+        if direct and self._minds_pages and number not in self._unread:  # It was read meanwhile.
             self._invalidation.later(partial(self._reply_written, request, number, start, written))
         else:
             reply_write(request, written)

@@ -1,5 +1,7 @@
 """Telling the kernel of the few changes that it does not see for itself."""
 
+import os
+import re
 import time
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +12,12 @@ from .binding import Binding
 
 _REMEMBERED = 1 << 16
 _ENDING_SECONDS = 5
+
+
+def kernel_minds_direct_writes() -> bool:
+    """Whether it writes back the pages that such a write covers, and drops them afterwards."""
+    release = tuple(map(int, re.findall(r"\d+", os.uname().release.partition("-")[0])[:3]))
+    return release >= (6, 18, 44) or (6, 12, 64) <= release < (6, 13)
 
 
 class Invalidation:

@@ -7,8 +7,12 @@ import signal
 import subprocess
 import threading
 
-from harness.mounts import uncached
+import pytest
+
+from harness.mounts import uncached, wait_until
+from harness.pools import write
 from harness.privileges import rooted, succeeds_as
+from ldpcfs.pool import Pool
 
 
 def test_what_was_seen_once_needs_no_request(site):
@@ -63,8 +67,12 @@ def test_times_that_change_behind_a_stat_are_seen(site):
         assert file.stat().st_mtime > 1
 
 
-def test_a_reader_that_races_a_files_creator_is_left_no_old_page(site):
-    site.create().mount()
+@pytest.mark.parametrize("prefix", [[], ["setarch", "--uname-2.6"]], ids=["this", "older"])
+def test_a_reader_that_races_a_files_creator_is_left_no_old_page(site, prefix):
+    """On an older kernel it is the mount that has the pages dropped."""
+    command = [*prefix, *site.create().command(["mount", site.pool, site.mnt])]
+    subprocess.run(command, env=site.environment, check=True, timeout=60)
+    site.adopt_daemon()
     done = threading.Event()
     with (
         open(site.mnt / "f", "wb", buffering=0) as creator,
@@ -86,6 +94,28 @@ def test_a_reader_that_races_a_files_creator_is_left_no_old_page(site):
         finally:
             done.set()
             racer.join()
+        with open(site.mnt / "f", "r+b") as other, mmap.mmap(other.fileno(), 0) as memory:
+            memory[:2] = b"ab"
+            os.pwrite(creator.fileno(), b"cd", 1)
+    assert uncached(site.mnt / "f")[:4] == b"acd0"
+
+
+def test_what_a_repair_changes_in_the_metadata_is_seen(site):
+    with Pool.open([str(site.create().pool)], write=True) as pool:
+        for name in b"/nameless", b"/miscounted":
+            write(pool, name, b"text")
+        with pool.store.lock:
+            pool.tree.set_entry(1, b"nameless", None)
+            pool.inodes.get(pool.tree.resolve(b"/miscounted")).links = 5
+    site.mount()
+
+    def seen():
+        found = [it.read_text() for it in site.mnt.glob("lost+found/*")]
+        return sorted(os.listdir(site.mnt)), (site.mnt / "miscounted").stat().st_nlink, found
+
+    assert seen() == (["miscounted"], 5, [])
+    site.run("ldpcfs-repair", site.pool)
+    wait_until(lambda: seen() == (["lost+found", "miscounted"], 1, ["text"]), 20)
 
 
 @rooted
