@@ -15,14 +15,12 @@ from .disks.locations import is_url
 from .errors import PoolError, cause
 from .format import labels, names
 from .format.labels import MAX_DISKS
+from .fs.inodes import ROOT
 from .members.blank import check_apart, check_blank, claim, wipe
 from .members.discovery import disks_in
 from .members.member import Member, Members, label_on
-from .meta.database import Database
-from .meta.journal import Journal
 from .pool import Environment, Pool
-from .store import roster
-from .store.catalog import register_code
+from .store.store import Store
 from .turns import Progress, quietly
 
 
@@ -59,7 +57,7 @@ def create_pool(
             undo.callback(_clear, member.drive)
             _on_disk(member.drive, _begin)
         pool = _format(members, code, environment)
-        undo.callback(pool.store.database.close)
+        undo.callback(pool.store.close)
         progress("Creating", steps, steps)
         for member in members:
             _on_disk(member.drive, _unmark)
@@ -128,27 +126,19 @@ def _clear(drive: Drive) -> None:
 
 
 def _format(members: Members, code: Code, environment: Environment) -> Pool:
-    database = Database()
-    database.build_indexes()
-    register_code(database, code)
-    now = time.time_ns()
-    database.set("scrubbed_at", now // 10**9)
-    for member in members:
-        roster.record(database, member)
-    pool = Pool(members, database, Journal(members, None), 0, environment)
-    root = pool.inodes.create(stat.S_IFDIR | 0o755, os.getuid(), os.getgid(), 1, now)
-    root.links = 2
-    pool.may_write = True
-    try:
-        roster.admit(pool.store, members)
-        failed = next((member for member in members if not member.writable), None)
-        problem = failed and f"cannot write to {failed.location}: {failed.problem}"
-    except OSError as error:
-        problem = f"cannot write the new pool: {cause(error)}"
-    if problem:
-        database.close()
-        raise PoolError(problem)
-    return pool
+    pool = Pool(Store.create(members, code, environment.threaded), True, environment)
+    mode = stat.S_IFDIR | 0o755
+    with pool.store.transaction():
+        pool.inodes.create(mode, os.getuid(), os.getgid(), ROOT, time.time_ns()).links = 2
+    pool.activate(members)
+    if failed := next((member for member in members if not member.writable), None):
+        problem = f"cannot write to {failed.location}: {failed.problem}"
+    elif pool.store.read_only:
+        problem = f"cannot write the new pool: {pool.store.read_only}"
+    else:
+        return pool
+    pool.store.close()
+    raise PoolError(problem)
 
 
 def _remove_if_empty(path: str) -> None:

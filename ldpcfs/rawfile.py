@@ -107,7 +107,7 @@ class RawFile(io.RawIOBase):
         return self._shield.run(work)
 
     def _size(self) -> int:
-        with self._pool.store.lock:
+        with self._pool.store.transaction():
             return self._pool.inodes.get(self._number).size
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from .errors import PoolError
-from .support.guard import guard
 
 Progress = Callable[[str, int, int], None]
 """Told the phase, the bytes done and their total. It may raise to stop the work."""
@@ -22,10 +21,8 @@ class Interrupted(PoolError):
 class Turns:
     """One job changes the pool at a time. Background work gives way to a user's job."""
 
-    def __init__(self, on_fault: Callable[[BaseException], None]) -> None:
+    def __init__(self) -> None:
         self.closing = threading.Event()
-        self.roster_lock = guard(on_fault)
-        """Held while disks are attached, replaced or let go. It comes before the store's locks."""
         self._changed = threading.Condition()
         self._job: str | None = None
         self._in_background = False

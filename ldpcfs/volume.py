@@ -128,7 +128,7 @@ class Volume:
     def sync(self) -> None:
         """Make durable all that was written. Flush or close open files first."""
         check_open(self._pool)
-        self._shield.run(self._pool.sync)
+        self._shield.run(self._pool.store.sync)
 
     def status(self) -> dict[str, Any]:
         """What `ldpcfs status --json` prints."""
@@ -160,7 +160,7 @@ class Volume:
 
         def work() -> Result:
             check_open(self._pool)
-            with self._pool.store.lock:
+            with self._pool.store.transaction():
                 return operation(where)
 
         check_open(self._pool)

@@ -21,7 +21,7 @@ class Attributes:
     """Every method takes the store's lock."""
 
     def __init__(self, store: Store, inodes: Inodes) -> None:
-        self._store, self._inodes, self._lock = store, inodes, store.lock
+        self._store, self._inodes, self._transaction = store, inodes, store.transaction
         self.unused = inodes.unused_among(_MUCH_ASKED_FOR)
         """Names that the kernel or `ls` asks every file for, and that no file of this pool has."""
 
@@ -38,7 +38,7 @@ class Attributes:
     ) -> Inode:
         """What is None stays. A time out of range is clamped, as on other Linux filesystems."""
         (uid, gid), (atime, mtime) = owner, times
-        with self._lock:
+        with self._transaction():
             access = None
             if mode is not None and (old := self._value(number, acl.ACCESS)):
                 access = acl.with_permissions(old, mode)
@@ -55,7 +55,7 @@ class Attributes:
 
     def drop_privileges(self, number: int, setid_too: bool) -> bool:
         """What a write does to capabilities and set-ID bits. Returns whether there were any."""
-        with self._lock:
+        with self._transaction():
             inode = self._inodes.get(number)
             bits = stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0)
             setid = setid_too and bool(inode.mode & bits)
@@ -79,7 +79,7 @@ class Attributes:
 
     def names(self, number: int) -> list[bytes]:
         """ACLs come last, because one that is copied may take away the right to copy the rest."""
-        with self._lock:
+        with self._transaction():
             names = self._inodes.attribute_names(self._inodes.get(number))
         return sorted(filter(None, names), key=acl.NAMES.__contains__)
 
@@ -89,7 +89,7 @@ class Attributes:
         """An access ACL sets the mode too, and is kept only if it says more than that."""
         if len(value) > limits.ATTRIBUTE_VALUE_BYTES:
             raise os_error(errno.E2BIG)
-        with self._lock:
+        with self._transaction():
             old, inode = self.get(number, name), self._inodes.get(number)
             if flags & (os.XATTR_REPLACE if old is None else os.XATTR_CREATE):
                 raise os_error(errno.ENODATA if old is None else errno.EEXIST)
@@ -105,13 +105,13 @@ class Attributes:
             self._inodes.set_attribute(inode, name, value if kept else None)
 
     def remove(self, number: int, name: bytes) -> None:
-        with self._lock:
+        with self._transaction():
             if self.get(number, name) is None and name not in acl.NAMES:
                 raise os_error(errno.ENODATA)
             self._inodes.set_attribute(self._changed(number), name, None)
 
     def _value(self, number: int, name: bytes) -> bytes | None:
-        with self._lock:
+        with self._transaction():
             return self._inodes.attribute(self._inodes.get(number), name)
 
     def _check_room(self, inode: Inode, name: bytes, growth: int) -> None:

@@ -5,7 +5,6 @@ import stat
 from time import time_ns
 
 from ..errors import os_error
-from ..store.reclaim import URGENT, Reclaimer
 from ..store.store import Store
 from . import limits
 from .inodes import Inode, Inodes
@@ -17,42 +16,41 @@ _DAY_NS = 86400 * 10**9
 class Files:
     """`read` and `write` may wait for the disks, so they are never called under the lock."""
 
-    def __init__(self, store: Store, inodes: Inodes, reclaimer: Reclaimer) -> None:
-        self._store, self._inodes, self._reclaimer = store, inodes, reclaimer
-        self._lock = store.lock
+    def __init__(self, store: Store, inodes: Inodes) -> None:
+        self._store, self._data, self._inodes = store, store.data, inodes
+        self._transaction = store.transaction
         self.keeps_atime = True
 
     def open(self, number: int) -> Inode:
         """The file now outlives its last name, until `release`."""
-        with self._lock:
+        with self._transaction():
             inode = self._inodes.get(number)
             self._inodes.open_counts.add(number, 1)
             return inode
 
     def release(self, number: int) -> None:
-        with self._lock:
+        with self._transaction():
             self._inodes.release(number, 1)
 
     def read(self, number: int, start: int, into: memoryview) -> int:
         """Falls short only at the end of the file. Raises EIO if any of the range is lost."""
-        with self._lock:
+        with self._transaction():
             inode = self._inodes.get(number)
             count = min(len(into), inode.size - start)
             self.accessed(inode)
             if count <= 0:
                 return 0
-            located = self._store.locate(number, start, count)
-        self._store.read(number, start, into[:count], located)
+            located = self._data.locate(number, start, count)
+        self._data.read(number, start, into[:count], located)
         return count
 
     def write(self, number: int, start: int | None, data: memoryview) -> int:
         """Write some or all of `data`, at the end if `start` is None. Returns how much."""
         store = self._store
         data = data[:ATOMIC_WRITE_BYTES]
-        if self._reclaimer.is_behind:
-            self._reclaimer.help_out(URGENT)
+        self._data.keep_pace()
         while True:
-            with self._lock:
+            with self._transaction():
                 store.check_writable()
                 inode = self._inodes.get(number)
                 offset = inode.size if start is None else start
@@ -62,42 +60,40 @@ class Files:
                     data = data[: limits.FILE_BYTES - offset]
                 if not data:
                     return 0
-                if store.log.has_room(len(data)):
+                if self._data.has_room(len(data)):
                     end, size, holes = offset + len(data), inode.size, None
                     if offset >= size or not inode.allocated:
                         holes = len(data)
                     elif end <= size == inode.allocated:
                         holes = 0
-                    inode.allocated += store.write(number, offset, data, holes)
+                    inode.allocated += self._data.write(number, offset, data, holes)
                     inode.size = end if end > size else size
                     if inode.allocated > inode.size:  # Lost extents have been written again.
                         inode.allocated = inode.size
                     self._modified(inode)
                     return len(data)
-            self._reclaimer.make_room(len(data))
+            self._data.make_room(len(data))
 
     def truncate(self, number: int, size: int) -> None:
-        with self._lock:
+        with self._transaction():
             inode = self._resizable(number, size)
             if size < inode.size and inode.allocated:
-                inode.allocated -= self._store.extents.punch(number, size)
+                inode.allocated -= self._data.punch(number, size)
             inode.size = size
             inode.allocated = max(min(inode.allocated, size), 0)  # Its extents may have been lost.
             self._modified(inode)
 
     def punch(self, number: int, start: int, length: int, grow: bool = False) -> None:
         """Make a range read as zeros. With `grow`, the file extends to cover it."""
-        with self._lock:
+        with self._transaction():
             inode = self._resizable(number, start + length if grow else 0)
-            inode.allocated -= self._store.extents.punch(
-                number, start, min(start + length, inode.size)
-            )
+            inode.allocated -= self._data.punch(number, start, min(start + length, inode.size))
             inode.size = max(inode.size, start + length) if grow else inode.size
             self._modified(inode)
 
     def allocate(self, number: int, start: int, length: int, grow: bool, free_bytes: int) -> None:
         """A log cannot set space aside for a file, so this only checks that there is enough now."""
-        with self._lock:
+        with self._transaction():
             inode = self._resizable(number, start + length)
             if length - inode.allocated > free_bytes:
                 raise os_error(errno.ENOSPC)
@@ -108,11 +104,11 @@ class Files:
     def seek(self, number: int, start: int, to_data: bool) -> int:
         """SEEK_DATA, or SEEK_HOLE."""
         while True:
-            with self._lock:
+            with self._transaction():
                 size = self._inodes.get(number).size
                 if not 0 <= start < size:
                     raise os_error(errno.ENXIO)
-                extents = self._store.extents.following(number, start, 1 if to_data else 64)
+                extents = self._data.extents_from(number, start, 1 if to_data else 64)
             if to_data:
                 if not extents:
                     raise os_error(errno.ENXIO)

@@ -7,19 +7,16 @@ inodes that one owner of the pool makes can share a generation, which is committ
 import secrets
 from bisect import bisect_right
 
-from ..meta.database import Database
-
-_PREFIX = "generation:"
+from ..database.namespace import Namespace
 
 
 class Generations:
-    def __init__(self, database: Database, first_new: int) -> None:
-        self._database = database
+    def __init__(self, namespace: Namespace, first_new: int) -> None:
+        self._namespace = namespace
         by_first = {0: 0}
-        for name, value in database.query("SELECT name, value FROM settings"):
-            before, _, first = name.partition(_PREFIX.encode())
-            if not before and first.isdigit() and len(first) < 20 and int(first) < first_new:
-                by_first[int(first)] = value % (1 << 32)
+        for first, value in namespace.generations().items():
+            if 0 <= first < first_new:
+                by_first[first] = value % (1 << 32)
         by_first[first_new] = secrets.randbits(32)
         self._firsts = sorted(by_first)
         self._values = [by_first[first] for first in self._firsts]
@@ -31,5 +28,5 @@ class Generations:
     def save(self, next_number: int) -> None:
         """Under the lock, before a commit."""
         if not self._saved and next_number > self._firsts[-1]:
-            self._database.set(f"{_PREFIX}{self._firsts[-1]}", self._values[-1])
+            self._namespace.add_generation(self._firsts[-1], self._values[-1])
             self._saved = True

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from ..errors import os_error
-from ..format.tables import ATTRIBUTES, INODES
-from ..meta.audit import last_inode
 from ..store.store import Store
 from ..support.cache import Cache
 from .counts import Counts
@@ -45,7 +43,7 @@ class Inodes:
     """No change to the inodes table is ever left waiting: it is either in `dirty`, or applied."""
 
     def __init__(self, store: Store) -> None:
-        self._store, self._database = store, store.database
+        self._store, self._namespace = store, store.namespace
         self._cache: Cache[int, Inode] = Cache(_CACHED, self._load)
         self.get: Callable[[int], Inode] = self._cache.__getitem__
         self.cached: Callable[[int], Inode | None] = self._cache.get
@@ -58,13 +56,12 @@ class Inodes:
         """Those among them that have been without a link."""
         self._doomed: list[Inode] = []
         self._unused_names: set[bytes] = set()
-        self._next = self._saved_next = self._database.setting("next_inode") or ROOT
-        self._next = max(self._next, last_inode(self._database) + 1)
-        self.count: int = self._database.query("SELECT count(*) FROM inodes")[0][0]
-        self.generations = Generations(self._database, max(self._next, ROOT + 1))
+        self._next = self._saved_next = self._namespace.next_inode()
+        self.count = self._namespace.count_inodes()
+        self.generations = Generations(self._namespace, max(self._next, ROOT + 1))
         self.on_repair: Callable[[int, bytes | None], None] = lambda number, name: None
         """Told of a change that no user asked for: to an inode, or to a name in a directory."""
-        store.before_commit = self.flush
+        store.hold_back(self.flush, self.dirty.__len__)
 
     def create(self, mode: int, uid: int, gid: int, device: int, now: int) -> Inode:
         number = self._next
@@ -96,25 +93,21 @@ class Inodes:
             self._orphans.add(inode.number)
         else:
             self._doomed.append(inode)
-            self._database.defer(self._free, inode)
+            self._namespace.defer(self._free, inode)
 
     def attribute(self, inode: Inode, name: bytes) -> bytes | None:
         if not inode.attribute_bytes:
             return None
-        sql = "SELECT value FROM attributes WHERE inode = ? AND name = ?"
-        rows = self._database.query(sql, inode.number, name)
-        return rows[0][0] if rows else None
+        return self._namespace.attribute(inode.number, name)
 
     def attribute_names(self, inode: Inode) -> list[bytes]:
         if not inode.attribute_bytes:
             return []
-        sql = "SELECT name FROM attributes WHERE inode = ? ORDER BY name"
-        return [name for (name,) in self._database.query(sql, inode.number)]
+        return self._namespace.attribute_names(inode.number)
 
     def unused_among(self, names: Sequence[bytes]) -> set[bytes]:
         """A set of those that no inode has as an attribute. A name leaves it when one gets it."""
-        sql = f"SELECT DISTINCT name FROM attributes WHERE name IN ({', '.join('?' * len(names))})"
-        self._unused_names |= {*names} - {name for (name,) in self._database.query(sql, *names)}
+        self._unused_names |= {*names} - self._namespace.attribute_names_in_use(names)
         return self._unused_names
 
     def set_attribute(self, inode: Inode, name: bytes, value: bytes | None) -> None:
@@ -124,18 +117,17 @@ class Inodes:
         if value is not None:
             inode.attribute_bytes += len(name) + len(value)
             self._unused_names.discard(name)
-            self._database.put(ATTRIBUTES, (inode.number, name, value))
+            self._namespace.put_attribute(inode.number, name, value)
         elif old is not None:
-            self._database.delete(ATTRIBUTES, (inode.number, name))
+            self._namespace.remove_attribute(inode.number, name)
         self.dirty[inode.number] = inode
 
     def _load(self, number: int) -> Inode:
         if number in self.dirty:
             return self.dirty[number]
-        rows = self._database.peek("SELECT * FROM inodes WHERE inode = ?", (number,))
-        if not rows:
+        if (row := self._namespace.inode(number)) is None:
             raise os_error(errno.ENOENT)
-        return Inode(*rows[0])
+        return Inode(*row)
 
     def _free(self, latest: Inode) -> None:
         """Many at once cost far less, so the turn of the last one does for all."""
@@ -143,11 +135,11 @@ class Inodes:
             return
         doomed, self._doomed = self._doomed, []
         keys = [(it.number, name) for it in doomed for name in self.attribute_names(it)]
-        self._store.extents.drop([inode.number for inode in doomed if inode.allocated])
+        self._store.data.drop([inode.number for inode in doomed if inode.allocated])
         for key in keys:
-            self._database.delete(ATTRIBUTES, key)
+            self._namespace.remove_attribute(*key)
         for inode in doomed:
-            self._database.delete(INODES, (inode.number,))
+            self._namespace.remove_inode(inode.number)
             self.dirty.pop(inode.number, None)
             self._cache.drop(inode.number)
         self.count -= len(doomed)
@@ -155,14 +147,14 @@ class Inodes:
     def free_orphans(self) -> None:
         """Files that were unlinked while open, and never closed."""
         self.flush()
-        for (number,) in self._database.query("SELECT inode FROM inodes WHERE links = 0"):
+        for number in self._namespace.orphans():
             self.free_if_unused(self.get(number))
 
     def flush(self) -> None:
         if self.dirty:
-            self._database.put_now(INODES, list(map(_row, self.dirty.values())))
+            self._namespace.put_inodes(list(map(_row, self.dirty.values())))
             self.dirty.clear()
         if self._saved_next != self._next:
-            self._database.set("next_inode", self._next)
+            self._namespace.set_next_inode(self._next)
             self._saved_next = self._next
             self.generations.save(self._next)

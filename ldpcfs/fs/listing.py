@@ -10,7 +10,7 @@ from bisect import bisect_right
 
 from xxhash import xxh3_64_intdigest
 
-from ..meta.database import Database
+from ..database.namespace import Namespace
 
 Row = tuple[int, bytes, int]
 """An entry's cookie, name and inode."""
@@ -20,14 +20,13 @@ DOTS = 2
 _HASHED = 1 << 62
 _SHARED_BITS = 56
 """The inode's number takes what it needs of these, and leaves the rest to the hash."""
-_FOLLOWING = "SELECT inode, name FROM entries WHERE parent = ? AND inode > ? ORDER BY inode LIMIT ?"
 
 
 class Listing:
     """The caller holds the store's lock."""
 
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, namespace: Namespace) -> None:
+        self._namespace = namespace
         self._latest: tuple[object, list[Row]] = None, []
         """Thousands of links to one file are not sorted again for each piece."""
 
@@ -41,7 +40,7 @@ class Listing:
             first = bisect_right(hashed, cookie, key=lambda row: row[0])
             if first < len(hashed):
                 return _finished(hashed, first, count)
-        found = self._database.query(_FOLLOWING, directory, number, count + 1)
+        found = self._namespace.entries_by_inode(directory, number, count + 1)
         rows: list[Row] = []
         for index, (number, name) in enumerate(found[:count], 1):
             if index < len(found) and found[index][0] == number:
@@ -52,13 +51,12 @@ class Listing:
 
     def _links(self, directory: int, number: int, version: int) -> list[Row]:
         if self._latest[0] != (directory, number, version):
-            sql = "SELECT name FROM entries WHERE parent = ? AND inode = ?"
             width = min(number.bit_length(), _SHARED_BITS)
             spare = _SHARED_BITS - width
             base = _HASHED | width << _SHARED_BITS | number << spare
             rows = [
                 (base | xxh3_64_intdigest(name) % (1 << spare), name, number)
-                for (name,) in self._database.query(sql, directory, number)
+                for name in self._namespace.names_in(directory, number)
             ]
             self._latest = (directory, number, version), sorted(rows)
         return self._latest[1]

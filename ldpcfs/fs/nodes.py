@@ -23,9 +23,9 @@ class Nodes:
     def __init__(
         self, store: Store, inodes: Inodes, tree: Tree, files: Files, attributes: Attributes
     ) -> None:
-        self._store, self._lock, self._inodes = store, store.lock, inodes
+        self._store, self._transaction, self._inodes = store, store.transaction, inodes
         self._tree, self._files, self._attributes = tree, files, attributes
-        self._listing = Listing(store.database)
+        self._listing = Listing(store.namespace)
         self._count, self._cached = inodes.open_counts.add, inodes.cached
         self.generation = inodes.generations.of
 
@@ -36,12 +36,12 @@ class Nodes:
     def get(self, number: int) -> Inode:
         if inode := self._cached(number):
             return inode
-        with self._lock:
+        with self._transaction():
             return self._inodes.get(number)
 
     def lookup(self, parent: int, name: bytes) -> Inode | None:
         """`.` and `..` are asked for by a holder of a file handle, whose file may be long gone."""
-        with self._lock:
+        with self._transaction():
             if name in _DOT_NAMES:
                 number = self._by_handle(parent, name)
             elif not (number := self._tree.find(parent, name)):
@@ -51,7 +51,7 @@ class Nodes:
             return inode
 
     def forget(self, counts: Iterable[tuple[int, int]]) -> None:
-        with self._lock:
+        with self._transaction():
             for number, count in counts:
                 self._inodes.release(number, count)
 
@@ -59,7 +59,7 @@ class Nodes:
         self, parent: int, name: bytes | None, mode: int, uid: int, gid: int, device: int, mask: int
     ) -> Inode:
         """Without a name, the file is gone once it is forgotten, unless it is linked first."""
-        with self._lock:
+        with self._transaction():
             inode = self._tree.create(parent, name, mode, uid, gid, device, mask)
             self._count(inode.number, 1)
             if name is None:
@@ -67,11 +67,11 @@ class Nodes:
             return inode
 
     def symlink(self, parent: int, name: bytes, target: bytes, uid: int, gid: int) -> Inode:
-        with self._lock:
+        with self._transaction():
             return self._held(self._tree.symlink(parent, name, target, uid, gid))
 
     def link(self, number: int, parent: int, name: bytes) -> Inode:
-        with self._lock:
+        with self._transaction():
             self._tree.link(number, parent, name)
             return self._held(number)
 
@@ -79,7 +79,7 @@ class Nodes:
         self, old: tuple[int, bytes], new: tuple[int, bytes], flags: int, owner: tuple[int, int]
     ) -> list[int]:
         """Returns the directories whose `..` has changed."""
-        with self._lock:
+        with self._transaction():
             self._tree.rename(old, new, flags, owner)
             if old[0] == new[0]:
                 return []
@@ -95,7 +95,7 @@ class Nodes:
         times: tuple[int | None, int | None],
     ) -> Inode:
         """What is None stays as it is."""
-        with self._lock:
+        with self._transaction():
             if size is not None:
                 self._files.truncate(number, size)
             return self._attributes.change(number, mode, owner, times)
@@ -106,7 +106,7 @@ class Nodes:
         """The cookie, name, number and inode of entries that follow a cookie, and fit in `room`
         if each takes `entry_bytes` beside its name. The dots come without their inodes.
         """
-        with self._lock:
+        with self._transaction():
             inodes, entries = self._inodes, []
             directory = inodes.get(number)
             rows = self._listing.after(number, cookie, room // entry_bytes, self._tree.version)

@@ -3,10 +3,10 @@
 import errno
 import os
 import stat
+from collections.abc import Container, Iterator
 from time import time_ns
 
 from ..errors import os_error
-from ..format.tables import ENTRIES
 from ..store.store import Store
 from ..support.cache import Cache
 from . import acl, limits
@@ -22,10 +22,10 @@ class Tree:
     """Each method checks all that it can before it changes anything."""
 
     def __init__(self, store: Store, inodes: Inodes) -> None:
-        self._store, self._database, self._inodes = store, store.database, inodes
-        self._lock = store.lock
+        self._store, self._namespace, self._inodes = store, store.namespace, inodes
+        self._transaction = store.transaction
         self._entries: Cache[tuple[int, bytes], int] = Cache(
-            _CACHED, self._load, self._database.apply
+            _CACHED, self._load, self._namespace.settle
         )
         """It has every entry whose change is still waiting in the database. 0 is for no entry."""
         self._directories: dict[bytes, int] = {}
@@ -41,7 +41,7 @@ class Tree:
         head, _, name = path.rpartition(b"/")
         parent = self._directories.get(head)
         if parent is None:
-            with self._lock:
+            with self._transaction():
                 parent = ROOT
                 for step in head.split(b"/")[1:]:
                     parent = self._directory(self._existing(parent, step)).number
@@ -51,28 +51,39 @@ class Tree:
         return parent, name
 
     def resolve(self, path: bytes) -> int:
-        with self._lock:
+        with self._transaction():
             return ROOT if path == b"/" else self._existing(*self.split(path))
 
     def path_of(self, parent: int, name: bytes) -> bytes | None:
         """None if the directory has been removed."""
         names, seen = [name], set()
-        with self._lock:
+        with self._transaction():
             while parent != ROOT:
-                sql = "SELECT parent, name FROM entries WHERE inode = ? AND type = 4"
-                rows = self._database.query(sql, parent)
-                if not rows or parent in seen:
+                entry = self._namespace.entry_of_directory(parent)
+                if not entry or parent in seen:
                     return None
                 seen.add(parent)
-                parent, name = rows[0]
+                parent, name = entry
                 names.append(name)
         return b"/" + b"/".join(reversed(names))
 
+    def paths_of(self, inodes: Container[int]) -> Iterator[tuple[bytes, int]]:
+        """Every name of each of these. It reads through all entries, a few at a time."""
+        last = None
+        while True:
+            with self._transaction():
+                rows = self._namespace.all_entries(last, 4096)
+            if not rows:
+                return
+            last = rows[-1]
+            for parent, name, inode, _ in rows:
+                if inode in inodes and (path := self.path_of(parent, name)):
+                    yield path, inode
+
     def list(self, directory: int, after: bytes, limit: int) -> list[tuple[bytes, int, int]]:
         """Name, inode and type (as in `d_type`) of the entries whose names follow `after`."""
-        sql = "SELECT name, inode, type FROM entries WHERE parent = ? AND name > ? ORDER BY name"
-        with self._lock:
-            return self._database.query(f"{sql} LIMIT ?", directory, after, limit)
+        with self._transaction():
+            return self._namespace.entries_by_name(directory, after, limit)
 
     def make(
         self,
@@ -84,7 +95,7 @@ class Tree:
         device: int = 0,
         umask: int = 0,
     ) -> int:
-        with self._lock:
+        with self._transaction():
             return self.create(parent, name, mode, uid, gid, device, umask).number
 
     def make_own(self, parent: int, name: bytes, kind: int) -> int:
@@ -120,14 +131,14 @@ class Tree:
     def symlink(self, parent: int, name: bytes, target: bytes, uid: int, gid: int) -> int:
         if not 0 < len(target) <= limits.SYMLINK_BYTES:
             raise os_error(errno.ENAMETOOLONG if target else errno.ENOENT)
-        with self._lock:
+        with self._transaction():
             inode = self.create(parent, name, stat.S_IFLNK | 0o777, uid, gid, 0, 0)
             inode.size = len(target)
             self._inodes.set_attribute(inode, SYMLINK_ATTRIBUTE, target)
             return inode.number
 
     def link(self, number: int, parent: int, name: bytes) -> None:
-        with self._lock:
+        with self._transaction():
             directory, inode = self._vacant(parent, name), self._inodes.get(number)
             if stat.S_ISDIR(inode.mode):
                 raise os_error(errno.EPERM)
@@ -140,7 +151,7 @@ class Tree:
 
     def remove(self, parent: int, name: bytes, directory: bool = False) -> int:
         """Unlink, or with `directory`, rmdir. Returns the inode that had the name."""
-        with self._lock:
+        with self._transaction():
             self._store.check_writable()
             inode = self._inodes.get(self._existing(parent, name))
             self._check_removable(inode, directory)
@@ -158,7 +169,7 @@ class Tree:
         whiteout, flags = flags & WHITEOUT, flags & ~WHITEOUT
         if flags not in (0, NO_REPLACE, EXCHANGE) or (whiteout and flags == EXCHANGE):
             raise os_error(errno.EINVAL)
-        with self._lock:
+        with self._transaction():
             self._store.check_writable(grows=bool(whiteout))
             source, target = self._directory(old[0]), self._directory(new[0])
             moved = self._inodes.get(self._existing(*old))
@@ -188,17 +199,16 @@ class Tree:
     def set_entry(self, parent: int, name: bytes, inode: Inode | None) -> None:
         """For repair, which holds the lock: checks nothing, and changes no inode."""
         if inode:
-            self._database.put(ENTRIES, (parent, name, inode.number, inode.mode >> 12))
+            self._namespace.put_entry(parent, name, inode.number, inode.mode >> 12)
         else:
-            self._database.delete(ENTRIES, (parent, name))
+            self._namespace.remove_entry(parent, name)
         self._entries.put((parent, name), inode.number if inode else 0)
         self._directories.clear()
 
     def _load(self, entry: tuple[int, bytes]) -> int:
         if len(entry[1]) > limits.NAME_BYTES:
             raise os_error(errno.ENAMETOOLONG)
-        rows = self._database.peek("SELECT inode FROM entries WHERE parent = ? AND name = ?", entry)
-        return rows[0][0] if rows else 0
+        return self._namespace.entry(entry)
 
     def _existing(self, parent: int, name: bytes) -> int:
         if number := self._entries[parent, name]:
@@ -237,7 +247,7 @@ class Tree:
             directory = self._inodes.get(directory.device)
 
     def _enter(self, directory: Inode, name: bytes, inode: Inode, now: int) -> None:
-        self._database.put(ENTRIES, (directory.number, name, inode.number, inode.mode >> 12))
+        self._namespace.put_entry(directory.number, name, inode.number, inode.mode >> 12)
         self._entries.put((directory.number, name), inode.number)
         if stat.S_ISDIR(inode.mode):
             directory.links += 1
@@ -245,7 +255,7 @@ class Tree:
         self._touch(directory, inode, now)
 
     def _leave(self, directory: Inode, name: bytes, inode: Inode, now: int) -> None:
-        self._database.delete(ENTRIES, (directory.number, name))
+        self._namespace.remove_entry(directory.number, name)
         self._entries.put((directory.number, name), 0)
         if stat.S_ISDIR(inode.mode):
             directory.links -= 1

@@ -13,7 +13,7 @@ from ..disks.calls import Calls
 from ..disks.drive import Drive
 from ..disks.locations import real_location
 from ..disks.relay import Starter
-from ..errors import cause
+from ..errors import PoolError, cause
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, Label, Owner, Whereabouts, pool_seed, read_label
 from .states import OURS, PRESENT, READABLE, TRANSITIONS, Event, State
@@ -64,6 +64,11 @@ class Member:
     @property
     def writable(self) -> bool:
         return self._state is State.CURRENT
+
+    @property
+    def is_up_to_date(self) -> bool:
+        """It answers, and has the newest metadata."""
+        return self._state in (State.CURRENT, State.LEVEL)
 
     @property
     def offline(self) -> bool:
@@ -129,6 +134,14 @@ class Members:
 
     def writable(self) -> list[Member]:
         return [member for member in self.all if member.writable]
+
+    def check_majority_without(self, member: Member, disks: int) -> None:
+        """Raise unless the others that take writes are a majority of this many."""
+        if 2 * len([it for it in self.writable() if it is not member]) <= disks:
+            raise PoolError(
+                f"without {member.location}, fewer than a majority of the disks would be left; "
+                "bring back or repair the others first"
+            )
 
     def voters(self) -> list[Member]:
         return [member for member in self.all if member.state in OURS]

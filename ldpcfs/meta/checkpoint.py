@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from functools import partial
 
+from ..database.database import Database
 from ..errors import os_error
 from ..format import names
 from ..format.frames import Checkpoint
@@ -17,7 +18,6 @@ from ..format.records import Kind, seal
 from ..format.tables import ATTRIBUTES, CODES, TABLES, TAILS, compress_part, encode_batch
 from ..members.member import NO_SPACE, Member, Members, ask
 from ..members.states import Event
-from .database import Database
 
 _PART_BYTES = 4 << 20
 _ROWS_AT_ONCE = {ATTRIBUTES: 128, CODES: 4, TAILS: 128}

@@ -7,12 +7,12 @@ scrub saw. The next writer commits them, which makes the file obsolete.
 import contextlib
 import struct
 
+from ..database.database import Database
 from ..format import names
 from ..format.frames import Frame
 from ..format.records import Collector, Kind, seal
-from ..format.tables import DAMAGE, SETTINGS, STRIPES, decode_batches
+from ..format.tables import DAMAGE, SETTINGS, STRIPES
 from ..members.member import Member, Members, ask
-from .database import Database, encode_changes
 from .survey import Survey
 
 TABLES = SETTINGS, STRIPES, DAMAGE
@@ -28,14 +28,11 @@ def load_findings(members: Members, survey: Survey, head: Frame, database: Datab
     # Each scrub adds to what the one before it found, so the longest is the newest.
     payloads = [payload for _, payload in collector.records() if payload.startswith(mark)]
     with contextlib.suppress(ValueError):
-        batches = list(decode_batches(memoryview(max(payloads, key=len))[_HEAD.size :]))
-        for table, deletes, rows in batches:
-            for row in rows if table in TABLES else ():
-                (database.delete if deletes else database.put)(table, row)
+        database.redo(memoryview(max(payloads, key=len))[_HEAD.size :], TABLES)
 
 
 def encode_findings(head: Frame, database: Database) -> bytes:
-    return _HEAD.pack(head.identity.digest) + encode_changes(database.uncommitted(TABLES))
+    return _HEAD.pack(head.identity.digest) + database.uncommitted(TABLES)
 
 
 def save_findings(members: Members, payload: bytes) -> bool:

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
+from ..database.database import Database
 from ..errors import PoolError
 from ..format.frames import Anchor, Frame
 from ..format.tables import expand_part
 from ..members.member import Member, Members
 from . import history
-from .database import Database
 from .survey import Survey, read_part, survey_journal
 
 FORCED_AT = "forced_at"
@@ -50,8 +50,8 @@ def recover(members: Members) -> Recovered:
 
 
 def has_diverged(database: Database, head: Frame, theirs: Frame) -> bool:
-    sessions = database.query("SELECT * FROM sessions ORDER BY first_sequence")
-    return history.has_diverged(sessions, head.sequence, database.setting(FORCED_AT), theirs)
+    sessions = database.members.sessions()
+    return history.has_diverged(sessions, head.sequence, database.settings.get(FORCED_AT), theirs)
 
 
 def _strays(database: Database, head: Frame, survey: Survey) -> list[Member]:
@@ -60,8 +60,8 @@ def _strays(database: Database, head: Frame, survey: Survey) -> list[Member]:
     if strays := [member for member, it in heads.items() if has_diverged(database, head, it)]:
         return strays
     # The head's session began on a majority. If a majority never saw it, it began on copies.
-    ids = {disk.hex() for (disk,) in database.query("SELECT id FROM members")}
-    sessions = database.query("SELECT * FROM sessions ORDER BY first_sequence")
+    ids = {row.id.hex() for row in database.members.all()}
+    sessions = database.members.sessions()
     unaware = [
         member
         for member, theirs in heads.items()

@@ -103,7 +103,7 @@ class Adapter(Binding):
         reply_attributes(request, status_of(inode), self._seconds)
 
     def statfs(self, request: int) -> None:
-        used, free = self._pool.usage()
+        used, free = self._pool.store.usage()
         free //= BLOCK
         blocks = -(-used // BLOCK) + free, free, free
         files = self._pool.inodes.count + free, free, free
@@ -235,7 +235,7 @@ class Adapter(Binding):
         if mode & ~_KEEP_SIZE in (_PUNCH_HOLE, _ZERO_RANGE):
             self._files.punch(number, start, length, grow)
         elif mode & ~_KEEP_SIZE == 0:
-            self._files.allocate(number, start, length, grow, self._pool.usage()[1])
+            self._files.allocate(number, start, length, grow, self._pool.store.usage()[1])
         else:
             raise os_error(errno.EOPNOTSUPP)
         self._reply_changed(request, number)
@@ -246,7 +246,7 @@ class Adapter(Binding):
         libfuse.reply_lseek(request, self._files.seek(number, start, whence == os.SEEK_DATA))
 
     def fsync(self, request: int) -> None:
-        self._pool.sync()
+        self._pool.store.sync()
         reply_error(request, 0)
 
     fsyncdir = fsync
@@ -295,7 +295,7 @@ class Adapter(Binding):
     def _sync(self, *changes: tuple[int, bytes | None]) -> None:
         """If it fails, the kernel will think that the changes were not made."""
         try:
-            self._pool.sync()
+            self._pool.store.sync()
         except OSError:
             for number, name in changes:
                 self._invalidation.changed(number, name)

@@ -20,7 +20,6 @@ from ..format.labels import Owner
 from ..fs import acl
 from ..pool import Environment, Pool
 from ..stripes.warming import warm_up
-from ..upkeep.health import keeps_up
 from ..upkeep.keeper import SCRUB_INTERVAL_SECONDS, Keeper
 from .options import MountOptions
 from .points import detach, is_dead, mount_at
@@ -87,7 +86,7 @@ def _run(
     def on_start() -> None:
         threading.Thread(target=after_start, name="start", daemon=True).start()
 
-    warm_up(pool.store.catalog.current)
+    warm_up(pool.store.stripes.current)
     signals.check()
     gc.freeze()
     gc.enable()
@@ -147,9 +146,9 @@ def _widen_read_ahead(mount_point: str) -> None:
 
 def _warnings(pool: Pool) -> list[str]:
     warnings = [f"{at} is {what}; it was left alone" for at, what in pool.members.strangers.items()]
-    if absent := [member.location for member in pool.members if not keeps_up(member)]:
+    if absent := [member.location for member in pool.members if not member.is_up_to_date]:
         warnings.append(f"the pool is degraded, without {', '.join(absent)}; run ldpcfs-repair")
-    if pool.store.read_only and (pool.may_write or pool.rolled_back):
+    if pool.store.read_only and (pool.may_write or pool.store.rolled_back):
         warnings.append(f"the pool is read-only: {pool.store.read_only}")
     for warning in warnings:
         log.warning("%s", warning)

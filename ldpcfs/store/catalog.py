@@ -8,9 +8,9 @@ from collections.abc import Collection
 import numpy as np
 
 from ..codecs.code import Code, Mask
+from ..database.database import Database
+from ..database.stripes import StripeRow
 from ..errors import PoolError
-from ..format.tables import CODES, DAMAGE, STRIPES, TAILS, Row
-from ..meta.database import Database
 from ..stripes.layout import Layout
 from ..stripes.stripe import Stripe, columns_in
 from ..support.cache import Cache
@@ -21,24 +21,24 @@ _CACHED_CHECKSUMS = 2 << 20
 class Catalog:
     def __init__(self, database: Database, pool_seed: int) -> None:
         self._database, self.pool_seed = database, pool_seed
+        self._rows = database.stripes
         self._layouts: dict[int, Layout] = {}
-        self.current = self.layout(database.setting("code"))
+        self.current = self.layout(database.settings.get("code"))
         """The layout of new stripes."""
         self._stripes = Cache(_CACHED_CHECKSUMS // self.current.code.cells, self.load)
         self.touched: set[int] = set()
         """Stripes that have lost an extent since their usage was counted."""
-        self.live = self.footprint = 0
-        """Totals over sealed stripes: payload in use, and payload that their space could hold."""
         self.first_unused = self._drop_premature()
         """No stripe had this number, or a higher one, when the pool was opened."""
-        self._count_usage()
+        used = map(self.layout, self._rows.count_by_code())
+        shapes = {layout.number: (layout.capacity, layout.padding_saves) for layout in used}
+        self.live, self.footprint = self._rows.count_usage(shapes)
+        """Totals over sealed stripes: payload in use, and payload that their space could hold."""
 
     def layout(self, number: int) -> Layout:
         if number not in self._layouts:
             try:
-                ((stored,),) = self._database.query(
-                    "SELECT description FROM codes WHERE code = ?", number
-                )
+                stored = self._rows.codes().get(number, b"")
                 self._layouts[number] = Layout(number, Code.from_bytes(stored))
             except ValueError as error:
                 raise PoolError(f"the pool's code {number} cannot be used: {error}") from None
@@ -50,7 +50,7 @@ class Catalog:
 
     def least_tolerance(self) -> int:
         """How many disks the weakest code in use can lose."""
-        used = (code for (code,) in self._database.query("SELECT DISTINCT code FROM stripes"))
+        used = self._rows.count_by_code()
         return min(layout.code.tolerates for layout in (self.current, *map(self.layout, used)))
 
     def get(self, number: int) -> Stripe | None:
@@ -58,10 +58,10 @@ class Catalog:
 
     def load(self, number: int) -> Stripe | None:
         """As `get`, but with no checksums remembered from before."""
-        rows = self._database.query("SELECT * FROM stripes WHERE stripe = ?", number)
-        return self.from_row(rows[0]) if rows else None
+        row = self._rows.find(number)
+        return self._from_row(row) if row else None
 
-    def from_row(self, row: Row) -> Stripe:
+    def _from_row(self, row: StripeRow) -> Stripe:
         number, code, length, salt, incomplete, slots = row
         layout = self.layout(code)
         if number < 0 or len(slots) != layout.width or not 0 < length <= layout.capacity:
@@ -71,11 +71,11 @@ class Catalog:
 
     def add(self, stripe: Stripe) -> None:
         """Record a stripe whose chunks are durable. Its copy in the journal is no longer needed."""
-        self._database.put(STRIPES, stripe.row())
-        self._database.delete(TAILS, (stripe.number, 0, stripe.length))
+        self._rows.put(stripe.row())
+        self._rows.remove_tails(stripe.number, stripe.length)
         self._stripes.put(stripe.number, stripe)
         footprint = stripe.layout.footprint(stripe.length)
-        self._database.query("INSERT INTO usage VALUES (?, 0, ?)", stripe.number, footprint)
+        self._rows.add_usage(stripe.number, footprint)
         self.footprint += footprint
         self._recount(stripe.number)
 
@@ -86,19 +86,14 @@ class Catalog:
             return
         if stripe.incomplete != frozenset(incomplete):
             stripe.incomplete = frozenset(incomplete)
-            self._database.put(STRIPES, stripe.row())
-        known = self.damage(stripe)
-        if damage is None:
-            if known is not None:
-                self._database.delete(DAMAGE, (number,))
-        elif known is None or not np.array_equal(known, damage):
-            self._database.put(DAMAGE, (number, np.packbits(damage, bitorder="little").tobytes()))
+            self._rows.put(stripe.row())
+        cells = None if damage is None else np.packbits(damage, bitorder="little").tobytes()
+        self._rows.set_damage(number, cells)
 
     def damage(self, stripe: Stripe) -> Mask | None:
-        rows = self._database.query("SELECT cells FROM damage WHERE stripe = ?", stripe.number)
-        if not rows:
+        if (cells := self._rows.damage(stripe.number)) is None:
             return None
-        bits = np.frombuffer(rows[0][0] + b"\0", np.uint8)
+        bits = np.frombuffer(cells + b"\0", np.uint8)
         return np.unpackbits(bits, count=stripe.layout.code.cells, bitorder="little").view(bool)
 
     def count_touched(self, limit: int) -> bool:
@@ -109,88 +104,46 @@ class Catalog:
 
     def remove_dead(self, limit: int) -> list[Stripe]:
         """Forget stripes that no extent points to. Their chunks must stay until the next commit."""
-        rows = self._database.query(
-            "SELECT stripes.*, footprint FROM usage JOIN stripes USING (stripe) "
-            "WHERE 1.0 * live / footprint = 0 LIMIT ?",
-            limit,
-        )
-        for number, *_, footprint in rows:
-            self._database.delete(STRIPES, (number,))
-            self._database.delete(DAMAGE, (number,))
-            self._database.query("DELETE FROM usage WHERE stripe = ?", number)
-            self._stripes.drop(number)
+        dead = self._rows.dead(limit)
+        for row, footprint in dead:
+            self._rows.remove(row.number)
+            self._rows.remove_usage(row.number)
+            self._stripes.drop(row.number)
             self.footprint -= footprint
-        return [self.from_row(row[:-1]) for row in rows]
-
-    def emptiest(self, limit: int, below: float) -> list[tuple[int, int, int]]:
-        """Stripes in use that fill less than this share of their space: number, live, footprint."""
-        return self._database.query(
-            "SELECT * FROM usage WHERE 1.0 * live / footprint > 0 AND 1.0 * live / footprint < ? "
-            "ORDER BY 1.0 * live / footprint LIMIT ?",
-            below,
-            limit,
-        )
+        return [self._from_row(row) for row, _ in dead]
 
     def live_in(self, number: int) -> int:
-        sql = "SELECT coalesce(sum(length), 0) FROM extents WHERE stripe = ?"
-        return int(self._database.query(sql, number)[0][0])
+        return self._database.extents.bytes_in_stripe(number)
 
     def _recount(self, number: int) -> None:
-        if rows := self._database.query("SELECT live FROM usage WHERE stripe = ?", number):
+        if (counted := self._rows.counted_live(number)) is not None:
             live = self.live_in(number)
-            self._database.query("UPDATE usage SET live = ? WHERE stripe = ?", live, number)
-            self.live += live - rows[0][0]
+            self._rows.set_live(number, live)
+            self.live += live - counted
 
     def _drop_premature(self) -> int:
         """Release 1.0 could commit a stripe's row before the changes that it belongs with, and
         after a crash give its number to new data. No file has ever used such a row.
         """
-        database, counter = self._database, self._database.setting("next_stripe")
-        ((first_unused,),) = database.query(
-            "SELECT max(?, (SELECT coalesce(max(stripe) + 1, 0) FROM stripes), "
-            "(SELECT coalesce(max(stripe) + 1, 0) FROM tails))",
-            counter,
-        )
-        for key in database.query(
-            "SELECT stripe FROM stripes WHERE stripe IN (SELECT stripe FROM tails) UNION "
-            "SELECT stripe FROM stripes WHERE stripe >= ? "
-            "AND NOT EXISTS (SELECT 1 FROM extents WHERE extents.stripe = stripes.stripe)",
-            counter,
-        ):
-            database.delete(STRIPES, key)
-            database.delete(DAMAGE, key)
-        return int(first_unused)
-
-    def _count_usage(self) -> None:
-        query = self._database.query
-        query("CREATE TABLE usage (stripe INTEGER PRIMARY KEY, live INTEGER, footprint INTEGER)")
-        for (code,) in query("SELECT DISTINCT code FROM stripes"):
-            layout = self.layout(code)
-            query(
-                "INSERT INTO usage SELECT stripe, (SELECT coalesce(sum(length), 0) FROM extents "
-                "WHERE extents.stripe = stripes.stripe), ? - CAST((? - length) * ? AS INTEGER) "
-                "FROM stripes WHERE code = ?",
-                layout.capacity,
-                layout.capacity,
-                layout.padding_saves,
-                code,
-            )
-        query("CREATE INDEX usage_by_share ON usage (1.0 * live / footprint)")
-        self.live, self.footprint = map(
-            int, query("SELECT total(live), total(footprint) FROM usage")[0]
-        )
+        counter = self._database.settings.get("next_stripe")
+        first_unused = max(counter, self._rows.first_unused())
+        for number in self._rows.void(counter):
+            self._rows.remove(number)
+        return first_unused
 
 
 def register_code(database: Database, code: Code) -> int:
     """Store the code, and make it the one for new stripes."""
     number = number_of(database, code)
-    database.put(CODES, (number, code.to_bytes()))
-    database.set("code", number)
+    database.stripes.put_code(number, code.to_bytes())
+    database.settings.set("code", number)
     return number
 
 
 def number_of(database: Database, code: Code) -> int:
     """The number that the code has in this pool, or else the one that it would get."""
-    known, stored = database.query("SELECT * FROM codes"), code.to_bytes()
-    same = (number for number, other in known if Code.from_bytes(other).to_bytes() == stored)
-    return int(next(same, max((number for number, _ in known), default=0) + 1))
+    known, stored = database.stripes.codes(), code.to_bytes()
+    same = (
+        number for number, other in known.items() if Code.from_bytes(other).to_bytes() == stored
+    )
+    return next(same, max(known, default=0) + 1)

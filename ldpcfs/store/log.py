@@ -7,12 +7,11 @@ import threading
 from enum import Enum, auto
 from functools import partial
 
+from ..database.database import Database
 from ..disks.calls import waiter
 from ..errors import PoolError, cause, os_error
-from ..format.tables import TAILS
 from ..members.member import NO_SPACE, Members, ask
 from ..members.states import State
-from ..meta.database import Database
 from ..stripes.layout import Layout
 from ..stripes.sealing import write_stripe
 from ..stripes.stripe import Stripe
@@ -156,7 +155,7 @@ class Log:
         if stripe.phase is not Phase.SEALED:
             for start in range(stripe.journalled, stripe.fill, _TAIL_ROW_BYTES):
                 data = bytes(stripe.payload[start : min(start + _TAIL_ROW_BYTES, stripe.fill)])
-                self._database.put(TAILS, (stripe.number, start, stripe.layout.number, data))
+                self._database.stripes.put_tail(stripe.number, start, stripe.layout.number, data)
             stripe.journalled = stripe.fill
 
     def update_budget(self) -> None:
@@ -185,7 +184,7 @@ class Log:
         self.next_number += 1
         self.budget -= 1
         self.least_spare -= self.open.layout.chunk_bytes
-        self._database.set("next_stripe", self.next_number)
+        self._database.settings.set("next_stripe", self.next_number)
         return self.open
 
     def _queue(self, stripe: Buffered) -> None:
@@ -245,11 +244,9 @@ class Log:
         return os_error(errno.EIO, "more disks are out of use than the code can stand")
 
     def _load_tails(self) -> None:
-        query = self._database.query
-        for number, code in query("SELECT stripe, min(code) FROM tails GROUP BY stripe"):
+        for number, code in self._database.stripes.with_tails():
             stripe = self.buffered[number] = Buffered(number, self._catalog.layout(code))
-            sql = "SELECT position, data FROM tails WHERE stripe = ? ORDER BY position"
-            for position, data in query(sql, number):
+            for position, data in self._database.stripes.tails(number):
                 if position != stripe.fill or position + len(data) > len(stripe.payload):
                     raise PoolError(f"the pool's metadata is malformed: stripe {number} has a gap")
                 stripe.fill = stripe.journalled = position + len(data)

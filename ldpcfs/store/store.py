@@ -1,221 +1,194 @@
-"""The store: byte sequences by number, and the order of writes that makes them durable."""
+"""The store as other layers see it. Its locks, and the parts behind these doors, are its own."""
 
-import errno
-import threading
+import contextlib
+import logging
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
-from ..errors import os_error
-from ..format.tables import DAMAGE, STRIPES, TAILS
-from ..members.member import Members
-from ..meta.checkpoint import write_checkpoint
-from ..meta.database import Database, encode_changes
+from ..codecs.code import Code
+from ..database.audit import Audit
+from ..database.database import Database
+from ..disks.drive import Drive
+from ..errors import cause
+from ..format.records import BLOCK_BYTES, count_blocks
+from ..members.member import NO_SPACE, Members
+from ..meta.findings import load_findings
+from ..meta.history import chain_to
 from ..meta.journal import Journal
-from ..stripes.reader import STREAMING_BYTES, Reader
-from ..stripes.stripe import Stripe
-from ..support.guard import guard
-from .catalog import Catalog
-from .extents import Extent, Extents
-from .log import SMALL_TAIL_BYTES, Log
-from .space import Space
+from ..meta.recovery import recover
+from .catalog import register_code
+from .core import Core
+from .data import Data
+from .membership import Membership, load_members
+from .reclaim import RELAXED, Reclaimer
+from .scrubs import Scrubs
+from .stripes import Stripes
 
-Located = list[tuple[Extent, Stripe | memoryview]]
+log = logging.getLogger(__name__)
+ROLLED_BACK = "the newest metadata cannot be read, so this is an earlier state of the pool"
+_COMMIT_SECONDS = 2
+_COMMIT_ROWS = 8192
+_TAIL_SECONDS = 0.5
+_CLOSING_COMPACTION_SECONDS = 20
+_SHORT_JOURNAL_BYTES = 256 << 10
 
 
 class Store:
-    """Locks are taken in this order: `checkpoint_lock`, `commit_lock`, `lock`.
-
-    `lock` guards all metadata, and is never held during I/O on the disks. Whatever is done under
-    one holding of it survives a crash whole or not at all. An unexpected exception under any of
-    the three stops the pool, so that what it cut short is never committed.
+    """`namespace` and `data` serve the filesystem, inside a transaction. `stripes`, `membership`
+    and `scrubs` serve maintenance, and each of their methods is a transaction of its own.
     """
 
-    def __init__(
-        self,
-        members: Members,
-        database: Database,
-        journal: Journal,
-        checkpoint_bytes: int,
-        threaded: bool,
-    ) -> None:
-        self.members, self.database, self.journal = members, database, journal
-        self.lock = guard(database.distrust)
-        self.commit_lock = guard(database.distrust)
-        self.checkpoint_lock = guard(database.distrust)
-        changed = threading.Condition(self.lock)
-        self.catalog = Catalog(database, members.seed)
-        self.extents = Extents(database, self.catalog.touched)
-        self.space = Space(members, journal, checkpoint_bytes)
-        self.log = Log(changed, database, self.catalog, members, self.space, threaded)
-        self.reader = Reader(members, self._suspect)
-        self.suspects: dict[int, set[int]] = {}
-        """Stripes in which damage was seen and is not yet mended, with the slots of its disks."""
-        self.read_only: str | None = "the pool was opened read-only"
+    def __init__(self, core: Core) -> None:
+        self._core, self._reclaimer = core, Reclaimer(core)
+        self.members = core.members
+        self.namespace = core.database.namespace
+        self.data = Data(core, self._reclaimer)
+        self.stripes = Stripes(core, self._reclaimer)
+        self.membership = Membership(core, self._reclaimer)
+        self.scrubs = Scrubs(core)
+        self.rolled_back = False
+        """Later changes were made, and their metadata cannot be read."""
+        self._count_held_back: Callable[[], int] = lambda: 0
+
+    @classmethod
+    def create(cls, members: Members, code: Code, threaded: bool) -> "Store":
+        """Nothing is written before its members are activated."""
+        database = Database()
+        database.build_indexes()
+        register_code(database, code)
+        database.settings.set("scrubbed_at", int(time.time()))
+        store = cls(Core(members, database, Journal(members, None), 0, threaded))
+        for member in members:
+            store.membership.record(member)
+        return store
+
+    @classmethod
+    def load(
+        cls, members: Members, write: bool, make_drive: Callable[[str], Drive], threaded: bool
+    ) -> "Store":
+        """From disks that are locked. With `write`, a session begins if it can."""
+        found = recover(members)
+        with contextlib.ExitStack() as undo:
+            undo.callback(found.database.close)
+            load_members(members, found.database, make_drive)
+            load_findings(members, found.survey, found.head, found.database)
+            journal = Journal(members, found.head)
+            chain = chain_to(found.head, found.survey.frames) or []
+            journal.bytes = BLOCK_BYTES * sum(count_blocks(it.identity.length) for it in chain)
+            store = cls(Core(members, found.database, journal, found.checkpoint_bytes, threaded))
+            if found.rolled_back:
+                store.rolled_back, store._core.read_only = True, ROLLED_BACK
+            store.membership.start(found.survey, found.rolled_back, write)
+            undo.pop_all()
+        return store
+
+    def transaction(self) -> AbstractContextManager[object]:
+        """All that is done inside survives a crash whole or not at all, and no other thread sees
+        part of it. Transactions nest. None may wait for a disk.
+
+        Check first and change after: an exception other than our own deliberate ones stops the
+        pool, since it may have left a change half done.
+        """
+        return self._core.lock
+
+    def hold_back(self, write_back: Callable[[], None], count: Callable[[], int]) -> None:
+        """For a cache of changed rows: it is told to write them back as each commit begins."""
+        self._core.before_commit, self._count_held_back = write_back, count
+
+    @property
+    def read_only(self) -> str | None:
         """Why nothing can be changed."""
-        self.may_grow = True
-        self.journal_ceiling = 0
-        """A journal this long cannot wait for a checkpoint in the background."""
-        self.requests = 0
-        """Counts users' reads and writes, so that background work can tell when to yield."""
-        self._counted_journal_bytes = 0
-        self._checkpointed_tails = self._large_tails()
-        self.committed_at = time.monotonic()
-        self.before_commit: Callable[[], None] = lambda: None
-        """Run under the lock, to put into the database what a layer above has kept back."""
+        return self._core.read_only
+
+    @property
+    def has_session(self) -> bool:
+        """Whether this process has begun to write the pool."""
+        return bool(self._core.journal.epoch)
+
+    @property
+    def may_grow(self) -> bool:
+        """Whether there is room for more metadata."""
+        return self._core.may_grow
+
+    @property
+    def write_failure(self) -> str | None:
+        """Why no more data is taken, unless that is only for want of space."""
+        failure = self._core.log.failure
+        return cause(failure) if failure and failure.errno not in NO_SPACE else None
 
     def check_writable(self, grows: bool = False) -> None:
-        if self.read_only:
-            raise os_error(errno.EROFS, self.read_only)
-        if self.database.broken:
-            raise os_error(errno.EIO, self.database.broken)
-        if grows and not self.may_grow:
-            raise os_error(errno.ENOSPC)
+        self._core.check_writable(grows)
 
-    def write(self, inode: int, start: int, data: memoryview, holes: int | None = None) -> int:
-        """Under the lock, once the log has room. Returns how many bytes were holes before.
+    def usage(self) -> tuple[int, int]:
+        """The bytes of file data held, and how many more fit once waste is compacted away."""
+        core, catalog = self._core, self._core.catalog
+        self._reclaimer.count_usage()
+        with core.lock:
+            buffered = core.log.buffered.values()
+            used = catalog.live + sum(catalog.live_in(stripe.number) for stripe in buffered)
+            taken = catalog.footprint + sum(stripe.layout.capacity for stripe in buffered)
+            return used, max(taken - used + core.log.budget * catalog.current.capacity, 0)
 
-        It is quicker if the caller knows that they were all `holes`, or none.
-        """
-        filled = size = len(data)
-        self.requests += 1
-        while data:
-            length, stripe, position = self.log.append(data)
-            extent = start, length, stripe, position
-            if holes == 0:
-                self.database.defer(self.extents.assign, inode, extent)
-            else:
-                filled -= self.extents.assign(inode, extent, holes == size)
-            start, data = start + length, data[length:]
-        return filled if holes is None else holes
+    def audit(self, everything: bool) -> Audit:
+        """Inside a transaction: the queries that check the tables against each other."""
+        return self._core.database.audit(everything)
 
-    def locate(self, inode: int, start: int, length: int) -> Located:
-        """Under the lock: where the bytes of a range are now."""
-        self.requests += 1
-        extents = self.extents.covering(inode, start, start + length)
-        return [(extent, self._source(extent)) for extent in extents]
+    def sync(self) -> None:
+        """What `fsync` does. It covers every file."""
+        core = self._core
+        if core.journal.epoch:
+            core.commit()
+            if core.journal.bytes > core.journal_ceiling:
+                self.checkpoint_if_due()
 
-    def read(self, inode: int, start: int, into: memoryview, located: Located) -> None:
-        """Without the lock. Holes read as zeros."""
-        while True:
-            done = 0
-            try:
-                for (first, length, _, position), source in located:
-                    if first - start > done:
-                        into[done : first - start] = bytes(first - start - done)
-                    done = first - start + length
-                    if isinstance(source, Stripe):
-                        self.reader.read(source, position, into[done - length : done])
-                    else:
-                        into[done - length : done] = source[position : position + length]
-            except OSError:
-                with self.lock:
-                    before, located = located, self.locate(inode, start, len(into))
-                if [extent for extent, _ in before] == [extent for extent, _ in located]:
-                    raise
-                continue  # The bytes were moved, and their stripe deleted, while we read.
-            if done < len(into):
-                into[done:] = bytes(len(into) - done)
-            if done >= STREAMING_BYTES and isinstance(source, Stripe):
-                self._read_ahead(inode, start + len(into), source)
-            return
+    def commit_if_due(self) -> None:
+        core = self._core
+        rows = core.database.changed_rows + self._count_held_back()
+        due = rows > _COMMIT_ROWS or time.monotonic() > core.committed_at + _COMMIT_SECONDS
+        if due and (rows or core.journal.unacknowledged) and not core.read_only:
+            with core.lock:
+                core.log.wait_for_small_tail(_TAIL_SECONDS)
+            core.commit()
 
-    def commit(self, even_if_empty: bool = False) -> None:
-        """Make durable all that was done before this call."""
-        with self.commit_lock:
-            with self.lock:
-                self.before_commit()
-                self.committed_at = time.monotonic()
-                if self.log.open:
-                    self.log.secure_open_stripe()
-                closed = self.log.closed()
-                changes = self.database.take_changes()
-            batches = encode_changes(changes)
-            if closed:
-                # Extents that we took point into these, so their rows go in this frame as well.
-                # Those of later stripes must not: they depend on changes that we did not take.
-                self.log.wait_for(closed)
-                with self.lock:
-                    for stripe in closed:
-                        self.log.journal(stripe)
-                    numbers = {stripe.number for stripe in closed}
-                    late = self.database.take_changes_to((STRIPES, DAMAGE, TAILS), numbers)
-                batches += encode_changes(late)
-            if batches or even_if_empty:
-                self.journal.append(batches)
-            else:
-                self.journal.flush()
-            if self.journal.bytes - self._counted_journal_bytes > SMALL_TAIL_BYTES:
-                self.update_space()
+    def checkpoint_if_due(self) -> None:
+        core = self._core
+        with core.checkpoint_lock:
+            is_due = core.journal.bytes > core.space.journal_limit and not core.read_only
+            if is_due and core.space.checkpoint_fits():
+                try:
+                    core.checkpoint()
+                except OSError as error:
+                    log.warning("cannot write a checkpoint: %s", cause(error))
+                core.update_space()
 
-    def checkpoint(self) -> None:
-        """Replace the journal so far with a checkpoint."""
-        journal = self.journal
-        with self.checkpoint_lock:
-            with self.commit_lock:
-                self.commit()
-                start, replaced = journal.next_sequence, journal.bytes
-                with self.lock:
-                    tails = self._large_tails()
-                journal.segments = {}
-            try:
-                checkpoint, size = write_checkpoint(self.members, self.database, self.lock, start)
-                with self.lock:
-                    tails |= self._large_tails()
-                with self.commit_lock:
-                    journal.checkpoint, self.space.checkpoint_bytes = checkpoint, size
-                    journal.bytes -= replaced
-                    self._checkpointed_tails = tails
-                    self.commit(even_if_empty=True)
-            finally:
-                journal.trim(self.members.writable())
+    def finish(self) -> None:
+        """Seal and commit everything, and end the session. Raises OSError if that fails."""
+        core = self._core
+        if not core.read_only:
+            give_up = time.monotonic() + _CLOSING_COMPACTION_SECONDS
+            with contextlib.suppress(OSError):
+                self._reclaimer.compact(RELAXED, stop=lambda: time.monotonic() > give_up)
+            self.membership.record_errors()
+        with core.lock:
+            core.log.close_stripe()
+        core.commit()
+        try:  # The rest is tidiness; all data is durable by now.
+            self._reclaimer.reap()
+            if core.checkpoint_frees(max(_SHORT_JOURNAL_BYTES, core.space.checkpoint_bytes // 2)):
+                core.checkpoint()
+        except OSError as error:
+            log.warning("cannot tidy up: %s", cause(error))
+        self.membership.end_session()
 
-    def checkpoint_frees(self, journal_bytes: int) -> bool:
-        """Whether a new one fits, and the journal is this long or the old holds a sealed tail."""
-        with self.lock:
-            stale = self._checkpointed_tails - self.log.buffered.keys()
-        return (self.journal.bytes > journal_bytes or bool(stale)) and self.space.checkpoint_fits()
+    def distrust(self, error: BaseException) -> None:
+        """This exception may have cut a change short, so nothing more is committed."""
+        self._core.database.distrust(error)
 
-    def drain(self) -> None:
-        """Wait for the stripes that are being sealed."""
-        with self.lock:
-            closed = self.log.closed()
-        self.log.wait_for(closed)
-
-    def update_space(self) -> None:
-        with self.lock:
-            self.log.update_budget()
-            self.may_grow = self.space.metadata_may_grow()
-            self.journal_ceiling = self.space.journal_limit + max(self.log.least_spare, 0) // 2
-            self._counted_journal_bytes = self.journal.bytes
-
-    def _large_tails(self) -> set[int]:
-        return {it.number for it in self.log.buffered.values() if it.journalled > SMALL_TAIL_BYTES}
-
-    def _source(self, extent: Extent) -> Stripe | memoryview:
-        _, length, number, position = extent
-        if buffered := self.log.buffered.get(number):
-            if 0 <= position <= buffered.fill - length:
-                return buffered.payload
-        elif (stripe := self.catalog.get(number)) and 0 <= position <= stripe.length - length:
-            return stripe
-        raise os_error(errno.EIO, f"an extent points outside stripe {number}")
-
-    def _read_ahead(self, inode: int, start: int, stripe: Stripe) -> None:
-        if self.reader.is_costly(stripe):
-            depth = self.reader.depth(stripe)
-            with self.lock:
-                extents = self.extents.covering(
-                    inode, start, start + depth * stripe.layout.capacity
-                )
-                numbers = dict.fromkeys(it[2] for it in extents if it[1] >= STREAMING_BYTES)
-                coming = [self.catalog.get(number) for number in list(numbers)[: depth + 1]]
-            for ahead in filter(None, coming):
-                if ahead.number != stripe.number:  # Later reads may have finished with it.
-                    self.reader.prefetch(ahead)
-
-    def _suspect(self, stripe: Stripe, columns: set[int]) -> None:
-        with self.lock:
-            if self.catalog.get(stripe.number):
-                slots = {stripe.slots[column] for column in columns - stripe.incomplete}
-                if slots:
-                    self.suspects.setdefault(stripe.number, set()).update(slots)
+    def close(self) -> None:
+        """Writes nothing, and leaves the disks locked."""
+        core = self._core
+        with core.lock:
+            core.read_only = "the pool is closed"
+            core.database.close()
+        core.reader.clear()

@@ -63,9 +63,9 @@ def create(
             signals.expect(made, signals.GRACE_SECONDS, status=0)
 
     with create_pool(locations, code, progress=progress) as pool:
-        free = pool.usage()[1]
+        free = pool.store.usage()[1]
         filesystems = Counter(member.drive.space.filesystem for member in pool.members)
-        layout = pool.store.catalog.current
+        layout = pool.store.stripes.current
     click.echo(
         f"Created a pool of {count} disks with {code.name}, {code.width} disks a stripe.\n"
         f"It survives the loss of any {counted(code.tolerates, 'disk')}. "

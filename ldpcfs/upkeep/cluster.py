@@ -77,7 +77,7 @@ class Cluster:
         return self._map(stripes, lambda stripe: (stripe, Order(stripe.row(), None, False)))
 
     def mend(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Findings]]:
-        self._pool.sync()  # A stripe that is not committed could lose its number to another.
+        self._pool.store.sync()  # A stripe that is not committed could lose its number to another.
         return self._map(
             tasks, lambda it: (it.stripe, Order(it.stripe.row(), it.writable, it.missing_only))
         )
@@ -144,7 +144,7 @@ class Cluster:
             return Place(member.location, member.id, label.revision, owner)
 
         members = self._pool.members
-        with self._pool.turns.roster_lock:
+        with self._pool.membership_lock:
             notice_departures(self._pool)
             calls = ask(members.readable(), locate, members.majority)
         for member, error in calls.failures.items():

@@ -8,14 +8,15 @@ import contextlib
 import time
 from collections.abc import Iterable, Iterator
 
+from ..database.audit import LEAST, MOST, Audit, Name
 from ..format.tables import ENTRIES, EXTENTS, Row
 from ..fs.inodes import ROOT
-from ..meta.audit import LEAST, MOST, Audit, Name
 from ..pool import Pool
 from ..turns import Progress, quietly
 from .inconsistency import Examiner, Inconsistency, is_well_formed
 
 _BATCH = 1024
+_MOST_REMEMBERED = 100_000
 
 
 def check_consistency(pool: Pool, progress: Progress = quietly) -> list[Inconsistency]:
@@ -37,15 +38,25 @@ def check_inodes(pool: Pool, numbers: Iterable[int]) -> list[Inconsistency]:
         return [finding for number in wanted for finding in inspection.examine(number)]
 
 
+def remember_inconsistencies(pool: Pool, found: Iterable[Inconsistency]) -> None:
+    worst_first = sorted(found, key=lambda it: not it.ranges)[:_MOST_REMEMBERED]
+    pool.store.scrubs.set_inconsistent_inodes(it.inode for it in worst_first)
+
+
+def known_inconsistencies(pool: Pool) -> list[Inconsistency]:
+    """Those that are still there: their files may have been deleted or overwritten since."""
+    return check_inodes(pool, pool.store.scrubs.inconsistent_inodes())
+
+
 @contextlib.contextmanager
 def inspecting(
     pool: Pool, progress: Progress, only: Iterable[int] | None = None
 ) -> Iterator["Inspection"]:
-    with pool.store.lock:
-        audit = Audit(pool.store.database, everything=only is None)
+    with pool.store.transaction():
+        audit = pool.store.audit(everything=only is None)
     try:
         for number in only or ():
-            with pool.store.lock:
+            with pool.store.transaction():
                 audit.want(number)
         inspection = Inspection(pool, audit, progress)
         key: Row | None = LEAST, b""
@@ -54,7 +65,7 @@ def inspecting(
                 key = audit.index_names(key, _BATCH)
         yield inspection
     finally:
-        with contextlib.suppress(OSError), pool.store.lock:
+        with contextlib.suppress(OSError), pool.store.transaction():
             audit.close()
 
 
@@ -68,12 +79,12 @@ class Inspection:
         """One holding of the lock, with every change in the tables."""
         self._progress("Checking the metadata", 0, 0)
         time.sleep(0)  # Or this thread takes the lock again before one that waits for it can.
-        with self._pool.store.lock:
+        with self._pool.store.transaction():
             self._pool.inodes.flush()
             yield
 
     def fills(self) -> dict[int, int]:
-        return {number: it.fill for number, it in self._pool.store.log.buffered.items()}
+        return self._pool.store.data.unsealed()
 
     def examine(self, number: int) -> list[Inconsistency]:
         with self.step():

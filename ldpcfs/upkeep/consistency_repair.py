@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from itertools import count
 from time import time_ns
 
-from ..format.tables import EXTENTS
 from ..fs.inodes import ROOT, Inode
 from ..pool import Pool
 from ..turns import Progress, quietly
@@ -41,7 +40,7 @@ def repair_consistency(
         left = [
             it for number in sorted({*numbers, *repairer.made}) for it in inspection.examine(number)
         ]
-    pool.sync()
+    pool.store.sync()
     return left
 
 
@@ -97,8 +96,7 @@ class _Repairer:
     def _drop_bad_extents(self, number: int) -> None:
         for extent in self._audit.extents_of(number):
             if not is_well_formed_extent(extent):
-                self._pool.store.database.delete(EXTENTS, (number, extent[0], extent[0] + 1))
-                self._pool.store.catalog.touched.add(extent[2])
+                self._pool.store.data.remove_extent(number, extent[0], extent[2])
 
     def _adopt_stray_data(self, number: int) -> None:
         """It keeps its offsets in the new file."""
@@ -108,15 +106,15 @@ class _Repairer:
         entry = self._vacancy(number)
         new = self._changed(pool.tree.make(*entry, stat.S_IFREG | 0o600, os.getuid(), os.getgid()))
         self.made.append(new.number)
-        pool.store.extents.punch(number, max(size, 0))
+        pool.store.data.punch(number, max(size, 0))
         for start, length, stripe, position, _ in extents:
             if (kept := max(size - start, 0)) < length:
-                row = new.number, start + kept, length - kept, stripe, position + kept
-                pool.store.database.put(EXTENTS, row)
+                rest = start + kept, length - kept, stripe, position + kept
+                pool.store.data.put_extent(new.number, rest)
                 new.allocated += length - kept
                 new.size = max(new.size, start + length)
                 if kept:  # `punch` misses an extent that encloses another.
-                    pool.store.database.put(EXTENTS, (number, start, kept, stripe, position))
+                    pool.store.data.put_extent(number, (start, kept, stripe, position))
         if old:
             missing = max(old.allocated - sum(row[1] for row in extents), 0)
             self._count_allocated(number)

@@ -10,12 +10,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+from ..database.extents import Extent
 from ..errors import PoolError, cause, os_error
 from ..fs import limits
 from ..fs.inodes import ROOT, Inode
 from ..fs.tree import is_valid_name
 from ..pool import Pool
-from ..store.extents import Extent
 from ..stripes.image import Image
 from ..stripes.reader import cells_under
 from ..stripes.stripe import Stripe
@@ -61,7 +61,7 @@ class Copier:
         self._first_path: dict[int, bytes] = {}
         self._visited = {ROOT}
         self._partial = PARTIAL + secrets.token_hex(8).encode()
-        self._done, self._total = 0, pool.usage()[0]
+        self._done, self._total = 0, pool.store.usage()[0]
         self._image: Image | None = None
 
     def copy_all(self, destination: str) -> None:
@@ -151,7 +151,7 @@ class Copier:
             raise PoolError(f"cannot write {target}: {cause(error)}") from None
 
     def _inode(self, number: int) -> Inode:
-        with self._store.lock:
+        with self._store.transaction():
             return replace(self._pool.inodes.get(number))
 
     def _entries(self, directory: int) -> Iterator[tuple[bytes, int]]:
@@ -228,19 +228,19 @@ class Copier:
         self, number: int, path: bytes, start: int, end: int
     ) -> Iterator[tuple[int, memoryview]]:
         while start < end:
-            with self._store.lock:
-                extents = self._store.extents.following(number, start, 1)
+            with self._store.transaction():
+                extents = self._store.data.extents_from(number, start, 1)
                 if not extents or extents[0][0] >= end:
                     return
                 start, stop = max(start, extents[0][0]), min(sum(extents[0][:2]), end)
-                located = self._store.locate(number, start, stop - start)
+                located = self._store.data.locate(number, start, stop - start)
             if not located:  # The extent is empty.
                 start += 1
                 continue
             extent, source = located[0]
             data = memoryview(bytearray(extent[1]))
             try:
-                self._store.read(number, start, data, located)
+                self._store.data.read(number, start, data, located)
             except OSError:
                 assert isinstance(source, Stripe)
                 yield from self._around_gaps(path, extent, source)
@@ -255,7 +255,7 @@ class Copier:
     ) -> Iterator[tuple[int, memoryview]]:
         start, length, _, position = extent
         if self._image is None or self._image.stripe is not stripe:
-            self._image = Image(stripe, self._store.reader.drives(stripe))
+            self._image = Image(stripe, self._store.stripes.drives_of(stripe))
         lost = self._image.recover(cells_under(stripe, [(position, length)]))
         for offset, size in ranges_in(lost, position, length):
             self.gaps.setdefault(path, []).append((start + offset, size))

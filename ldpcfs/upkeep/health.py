@@ -6,15 +6,14 @@ from collections.abc import Collection
 from typing import Any
 
 from ..errors import cause
-from ..members.member import NO_SPACE, Member, ask
-from ..members.states import State
+from ..members.member import Member, ask
 from ..pool import Pool
-from ..store import roster
+from ..store.activation import OUTDATED
 from ..stripes.mending import lost_cells
 from ..stripes.stripe import columns_in
-from .findings import known_inconsistencies
+from .consistency import known_inconsistencies
 from .inconsistency import Inconsistency
-from .inventory import Inventory, stripe_rows
+from .inventory import Inventory
 from .losses import Losses
 
 Report = dict[str, Any]
@@ -54,39 +53,25 @@ class Health:
             member.slot for member in self.pool.members if not member.present or member in without
         }
         suspect = bool(away) or any(inventory.absent.values())
-        for number, code, _, _, mask, slots in stripe_rows(store):
+        for number, code, _, _, mask, slots in store.stripes.rows():
             if not suspect and not mask:
                 continue
             gone = inventory.absent_columns(number, slots)
             incomplete = columns_in(mask, len(slots))
-            with store.lock:
-                tolerates = store.catalog.layout(code).code.tolerates
+            tolerates = store.stripes.layout(code).code.tolerates
             self.behind.update(slots[column] for column in incomplete)
             self.bad.update(slots[column] for column in gone - incomplete)
             gone |= {column for column, slot in enumerate(slots) if slot in away}
             if len(gone | incomplete) > tolerates and not self.was_scrubbed:
                 self._count_loss(number, gone)
-        with store.lock:
-            self.bad.update(store.database.settings_under(roster.BAD_METADATA))
-            self.bad.update(slot for slots in store.suspects.values() for slot in slots)
-            for slots, mask in store.database.query(
-                "SELECT slots, incomplete FROM damage JOIN stripes USING (stripe)"
-            ):
-                self.bad.update(slots[column] for column in columns_in(mask, len(slots)))
+        self.bad.update(store.scrubs.bad_metadata())
+        self.bad.update(store.stripes.damaged_chunks())
         return self
 
     def report(self) -> Report:
         pool, store = self.pool, self.pool.store
-        used, free = pool.usage()
-        with store.lock:
-            counts = dict(store.database.query("SELECT code, count(*) FROM stripes GROUP BY code"))
-            current, tolerates = store.catalog.current, store.catalog.least_tolerance()
-            database = store.database
-            scrubbed_at = database.setting("scrubbed_at")
-            # Release 1.0 kept no count, but set the cursor to zero when it had finished.
-            ever_scrubbed = bool(database.setting("scrubs")) or (
-                database.has_setting("scrub_cursor") and not database.setting("scrub_cursor")
-            )
+        used, free = pool.store.usage()
+        counts, current = store.stripes.count_by_code(), store.stripes.current
         lost = self.losses.by_path()
         disks = [self._disk(member) for member in pool.members]
         troubles = self._troubles()
@@ -95,9 +80,13 @@ class Health:
             f"{at} is {what}; it was left alone" for at, what in pool.members.strangers.items()
         ]
         return {
-            "state": "lost" if lost or pool.rolled_back else "healthy" if whole else "degraded",
+            "state": "lost"
+            if lost or pool.store.rolled_back
+            else "healthy"
+            if whole
+            else "degraded",
             "codec": current.code.name,
-            "tolerates_disks": tolerates,
+            "tolerates_disks": store.stripes.least_tolerance(),
             "disks": disks,
             "lost": lost,
             "pool": pool.members.pool,
@@ -106,10 +95,10 @@ class Health:
             "free_bytes": free,
             "stripes": sum(counts.values()),
             "stripes_to_convert": sum(counts.values()) - counts.get(current.number, 0),
-            "scrubbed_at": scrubbed_at,
-            "ever_scrubbed": ever_scrubbed,
+            "scrubbed_at": store.scrubs.finished_at(),
+            "ever_scrubbed": store.scrubs.any_finished(),
             "scrubbed_now": self.was_scrubbed,
-            "needs_remount": roster.is_outdated(store),
+            "needs_remount": store.membership.is_outdated,
             "mount_point": pool.members.owner.mount_point or None,
             "notes": list(dict.fromkeys(notes + troubles + self.notes)),
         }
@@ -117,12 +106,12 @@ class Health:
     def _troubles(self) -> list[str]:
         """What is wrong with the pool, and not with any one disk."""
         pool, store, troubles = self.pool, self.pool.store, []
-        if roster.is_outdated(store):
-            troubles.append(roster.OUTDATED)
-        elif store.read_only and (pool.may_write or pool.rolled_back):
+        if store.membership.is_outdated:
+            troubles.append(OUTDATED)
+        elif store.read_only and (pool.may_write or pool.store.rolled_back):
             troubles.append(f"the pool is read-only: {store.read_only}")
-        elif pool.may_write and (failure := store.log.failure) and failure.errno not in NO_SPACE:
-            troubles.append(f"the pool cannot be written: {cause(failure)}")
+        elif pool.may_write and (failure := store.write_failure):
+            troubles.append(f"the pool cannot be written: {failure}")
         for it in self.inconsistencies[:_MOST_NOTES]:
             subject = os.fsdecode(it.paths[0]) if it.paths else f"inode {it.inode}"
             troubles.append(f"{subject}: {it.problem}")
@@ -132,12 +121,10 @@ class Health:
         return troubles
 
     def _count_loss(self, number: int, gone: set[int]) -> None:
-        store = self.pool.store
-        with store.lock:
-            stripe = store.catalog.load(number)
-            if stripe is None:
-                return
-            damage = store.catalog.damage(stripe)
+        stripes = self.pool.store.stripes
+        if (stripe := stripes.load(number)) is None:
+            return
+        damage = stripes.damage(stripe)
         code = stripe.layout.code
         erased = (
             code.erased_by(gone | stripe.incomplete)
@@ -158,7 +145,7 @@ class Health:
             state = "offline"
         elif not member.present:
             state = "missing"
-        elif not keeps_up(member):
+        elif not member.is_up_to_date:
             state = "stale"
         elif bad or member in self._unlistable:
             state = "damaged"
@@ -176,11 +163,6 @@ class Health:
             "total_bytes": space.total if member.present else None,
             "free_bytes": max(space.free - member.drive.unmeasured, 0) if member.present else None,
         }
-
-
-def keeps_up(member: Member) -> bool:
-    """Whether the disk answers and has the newest metadata."""
-    return member.state in (State.CURRENT, State.LEVEL)
 
 
 def _check_writable(member: Member) -> None:

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum
 
+from ..database.audit import Audit, Name
 from ..format.tables import Row
 from ..fs import limits
 from ..fs.inodes import ROOT, Inode
 from ..fs.tree import is_valid_name
-from ..meta.audit import Audit, Name
 from .losses import Range, merged
 
 DIRECTORY = stat.S_IFDIR >> 12

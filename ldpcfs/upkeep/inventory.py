@@ -3,35 +3,16 @@
 import contextlib
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import cause
 from ..format import names
-from ..format.tables import STRIPES, Row
 from ..members.member import Member, ask
-from ..members.states import State
-from ..store.reclaim import delete_files
 from ..store.store import Store
 
 Numbers = NDArray[np.int64]
-
-_AT_ONCE = 1024
-_FURTHEST_LEFTOVER = 1 << 20
-
-
-def stripe_rows(store: Store) -> Iterator[Row]:
-    """The stripes that were begun before this call, without holding the lock for long."""
-    last, horizon = None, store.log.next_number
-    while True:
-        with store.lock:
-            rows = store.database.rows_after(STRIPES, last, _AT_ONCE)
-        yield from (row for row in rows if row[0] < horizon)
-        if len(rows) < _AT_ONCE or rows[-1][0] >= horizon:
-            return
-        last = rows[-1]
 
 
 class Inventory:
@@ -40,7 +21,7 @@ class Inventory:
     def __init__(self, store: Store) -> None:
         self._store = store
         placed: dict[bytes, array[int]] = defaultdict(lambda: array("q"))
-        for number, *_, slots in stripe_rows(store):
+        for number, *_, slots in store.stripes.rows():
             placed[slots].append(number)
 
         def expected_on(member: Member) -> Numbers:
@@ -64,37 +45,14 @@ class Inventory:
         return {c for c, slot in enumerate(slots) if number in self.absent.get(slot, ())}
 
     def mark_absent(self) -> None:
-        """Record absent chunks as incomplete, so that one half rebuilt is not taken for whole."""
-        store = self._store
         for number in set().union(*self.absent.values()):
-            with store.lock:
-                if stripe := store.catalog.get(number):
-                    columns = self.absent_columns(number, stripe.slots)
-                    if (damage := store.catalog.damage(stripe)) is not None:
-                        damage = damage | stripe.layout.code.erased_by(columns)
-                    store.catalog.mark(number, stripe.incomplete | columns, damage)
-        store.commit()
+            slots = [slot for slot, numbers in self.absent.items() if number in numbers]
+            self._store.stripes.record_absent(number, slots)
+        self._store.sync()
 
     def sweep(self) -> None:
-        """Delete chunks that a crash, or the absence of their disk, left behind."""
-        store, leftovers = self._store, defaultdict(list)
-        for member, numbers in self._unexpected.items():
-            for number in numbers.tolist() if member.state in (State.CURRENT, State.FULL) else ():
-                with store.lock:
-                    if (
-                        number in store.log.buffered
-                        or number > store.log.next_number + _FURTHEST_LEFTOVER
-                    ):
-                        continue
-                    # No new stripe may take this number while its old chunk is being deleted.
-                    store.log.next_number = max(store.log.next_number, number + 1)
-                    stripe = store.catalog.load(number)
-                if stripe is None or member.slot not in stripe.slots:
-                    leftovers[member].append(names.chunk(number))
-        if leftovers:
-            store.commit()  # The metadata that drops them must be durable first.
-            delete_files(leftovers)
-            store.update_space()
+        unexpected = {member: numbers.tolist() for member, numbers in self._unexpected.items()}
+        self._store.stripes.delete_leftovers(unexpected)
 
 
 def _list_chunks(member: Member) -> Numbers:

@@ -41,7 +41,7 @@ def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
 def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progress) -> Report:
     match job:
         case "code":
-            return {"code": pool.store.catalog.current.code.to_bytes().hex()}
+            return {"code": pool.store.stripes.current.code.to_bytes().hex()}
         case "scrub":
             with _cluster(pool, arguments.get("scheduler"), progress) as cluster:
                 return scrub(pool, progress, cluster.check if cluster else None).report()
@@ -69,7 +69,7 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
 def _convert(pool: Pool, arguments: dict[str, Any], progress: Progress) -> Report:
     given = (arguments[name] for name in ("codec", "width", "parity", "options"))
     try:
-        code, warnings = converted_code(pool.store.catalog.current.code, *given)
+        code, warnings = converted_code(pool.store.stripes.current.code, *given)
     except ShapeError as error:
         raise PoolError(str(error)) from None
     reshape.convert(pool, code, progress)

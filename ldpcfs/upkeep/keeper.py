@@ -9,19 +9,14 @@ from ..errors import PoolError, cause
 from ..members.member import Member
 from ..members.states import State
 from ..pool import Pool
-from ..store import roster
-from ..store.reclaim import RELAXED
 from ..turns import Interrupted, Progress
-from .consistency import check_consistency
-from .findings import remember_inconsistencies
+from .consistency import check_consistency, remember_inconsistencies
 from .mend import Mender
 from .watch import look_for, notice_departures
 
 log = logging.getLogger(__name__)
 SCRUB_INTERVAL_SECONDS = 7 * 86400
-_COMMIT_SECONDS = 2
-_COMMIT_ROWS = 8192
-_TAIL_SECONDS = 0.5
+_LONGEST_DELAY_SECONDS = 2
 _LONGEST_BACKOFF_SECONDS = 60
 _CLOCK_SLACK_SECONDS = 3600
 _ROOM_BYTES = 512 << 10
@@ -39,8 +34,8 @@ class Keeper:
         self._retries: dict[Member, tuple[float, float]] = {}
         self._free_at_retry: dict[Member, int] = {}
         chores = {
-            self._commit: 0.2,
-            pool.checkpoint_if_due: 0.2,
+            pool.store.commit_if_due: 0.2,
+            pool.store.checkpoint_if_due: 0.2,
             self._reclaim: 1.0,
             self._watch: 1.0,
             self._heal: 0.5,
@@ -68,21 +63,12 @@ class Keeper:
             except Exception as error:
                 expected = isinstance(error, OSError | PoolError)
                 log.error("%s: %s", chore.__name__.strip("_"), cause(error), exc_info=not expected)
-                delay = min(2 * delay, _COMMIT_SECONDS)
-
-    def _commit(self) -> None:
-        store = self._store
-        rows = store.database.changed_rows + len(self._pool.inodes.dirty)
-        due = rows > _COMMIT_ROWS or time.monotonic() > store.committed_at + _COMMIT_SECONDS
-        if due and (rows or store.journal.unacknowledged) and not store.read_only:
-            with store.lock:
-                store.log.wait_for_small_tail(_TAIL_SECONDS)
-            store.commit()
+                delay = min(2 * delay, _LONGEST_DELAY_SECONDS)
 
     def _reclaim(self) -> None:
         if not self._store.read_only:
-            self._pool.reclaimer.reap()
-            self._pool.reclaimer.compact(RELAXED, stop=self._stopping.is_set)
+            self._pool.store.stripes.reap()
+            self._pool.store.stripes.compact(stop=self._stopping.is_set)
 
     def _watch(self) -> None:
         pool, store, now = self._pool, self._store, time.monotonic()
@@ -98,11 +84,8 @@ class Keeper:
         if astray or (pool.may_write and store.read_only):
             self._recall(astray)
         if not store.read_only:
-            roster.record_errors(store)
-            with store.lock:
-                if store.log.failure:
-                    store.log.retry()
-                    store.update_space()
+            store.membership.record_errors()
+            store.membership.retry_writes()
 
     def _has_gained_room(self, member: Member) -> bool:
         free = member.drive.space.free
@@ -112,12 +95,12 @@ class Keeper:
 
     def _recall(self, astray: list[Member]) -> None:
         pool = self._pool
-        with pool.turns.roster_lock:
+        with pool.membership_lock:
             astray = [member for member in astray if member in pool.members.all]
             look_for(pool, astray)
             tried = [member for member in astray if member.readable]
             if pool.may_write and (tried or len(pool.members.writable()) >= pool.members.majority):
-                pool.admit(tried)
+                pool.activate(tried)
                 self._catch_up_due |= any(it.state in (State.CURRENT, State.FULL) for it in tried)
         for member in tried:
             # A disk that fails again soon after it was let in waits longer each time.
@@ -140,9 +123,7 @@ class Keeper:
                 except Exception:
                     self._catch_up_due = True
                     raise
-            with store.lock:
-                suspects = list(store.suspects)
-                age = time.time() - store.database.setting("scrubbed_at")
+            suspects, age = store.stripes.suspects(), time.time() - store.scrubs.finished_at()
             if suspects:
                 mender.mend("Healing", suspects, 0)
             # If the clock has been set back, the last scrub's time tells us nothing.
@@ -153,23 +134,23 @@ class Keeper:
 
     def _scrub(self, give_way: Progress) -> Mender:
         store, progress = self._store, self._stoppable(give_way)
-        requests, resumed_at = store.requests, time.monotonic()
+        requests, resumed_at = store.data.requests, time.monotonic()
 
         def rest(phase: str, done: int, total: int) -> None:
             nonlocal requests, resumed_at
-            if store.requests != requests:
+            if store.data.requests != requests:
                 self._stopping.wait(min(_SCRUB_REST * (time.monotonic() - resumed_at), 1))
-            requests, resumed_at = store.requests, time.monotonic()
+            requests, resumed_at = store.data.requests, time.monotonic()
             progress(phase, done, total)
-            if store.suspects or self._catch_up_due:
+            if store.stripes.suspects() or self._catch_up_due:
                 raise Interrupted  # Known damage comes first.
 
         mender = Mender(self._pool, rest)
         mender.at_once = 1
         mender.patrol(resume_only=True)
         remember_inconsistencies(self._pool, check_consistency(self._pool, progress))
-        with self._pool.turns.roster_lock:
-            self._pool.admit(self._pool.members.writable(), verify=True)
+        with self._pool.membership_lock:
+            self._pool.activate(self._pool.members.writable(), verify=True)
         return mender
 
     def _stoppable(self, give_way: Progress) -> Progress:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..codecs.code import CELL_BYTES, Mask
-from ..format.tables import ENTRIES
 from ..pool import Pool
 
 Range = tuple[int, int]
@@ -23,10 +22,8 @@ class Losses:
         """Returns whether any file uses these cells."""
         if not lost.any():
             return False
-        with self._pool.store.lock:
-            extents = self._pool.store.extents.in_stripe(stripe)
         used = False
-        for inode, start, length, position in extents:
+        for inode, start, length, position in self._pool.store.stripes.extents_in(stripe):
             for offset, size in ranges_in(lost, position, length):
                 self._ranges[inode].append((start + offset, size))
                 used = True
@@ -38,19 +35,8 @@ class Losses:
 
     def by_path(self) -> list[dict[str, Any]]:
         """A file with several names is listed under each."""
-        return describe((path, self._ranges[inode]) for path, inode in self._paths())
-
-    def _paths(self) -> Iterator[tuple[bytes, int]]:
-        store, last = self._pool.store, None
-        while self._ranges:
-            with store.lock:
-                rows = store.database.rows_after(ENTRIES, last, 4096)
-            if not rows:
-                return
-            last = rows[-1]
-            for parent, name, inode, _ in rows:
-                if inode in self._ranges and (path := self._pool.tree.path_of(parent, name)):
-                    yield path, inode
+        paths = self._pool.tree.paths_of(self._ranges) if self._ranges else ()
+        return describe((path, self._ranges[inode]) for path, inode in paths)
 
 
 def describe(files: Iterable[tuple[bytes, list[Range]]]) -> list[dict[str, Any]]:

@@ -10,16 +10,13 @@ from itertools import chain
 
 from ..members.member import Member, ask
 from ..pool import Pool
-from ..store import roster
-from ..store.reclaim import delete_files
 from ..stripes.mending import Findings, mend_stripe
 from ..stripes.stripe import Stripe, columns_in
 from ..support.workers import in_parallel
 from ..turns import Progress
-from .findings import damage_in
-from .inventory import Inventory, stripe_rows
+from .inventory import Inventory
 from .losses import Losses
-from .scrub import note_scrubbed, stripes_at_once
+from .scrub import stripes_at_once
 
 _COMMIT_SECONDS = 2
 
@@ -49,17 +46,16 @@ class Mender:
     def rebuild(self, missing_only: bool) -> None:
         """Mend the stripes known to be short of chunks, those nearest to loss first."""
         store = self._store
-        store.drain()
+        store.stripes.drain()
         inventory = Inventory(store)
         inventory.sweep()
         inventory.mark_absent()
         writable = {member.slot for member in self._pool.members.writable()}
-        queue = []
-        for number, code, length, _, mask, slots in stripe_rows(store):
+        queue, suspects = [], store.stripes.suspects()
+        for number, code, length, _, mask, slots in store.stripes.rows():
             short = {slots[column] for column in columns_in(mask, len(slots))}
-            with store.lock:
-                short |= store.suspects.get(number, set())
-                tolerates = store.catalog.layout(code).code.tolerates
+            short |= suspects.get(number, set())
+            tolerates = store.stripes.layout(code).code.tolerates
             if short & writable:
                 margin = tolerates - len(short | (set(slots) - writable))
                 queue.append((margin, number, length))
@@ -73,19 +69,23 @@ class Mender:
         With `resume_only`, the stripes which that one had reached are not checked again.
         """
         store = self._store
-        with store.lock:
-            cursor = store.database.setting("scrub_cursor")
+        cursor = store.scrubs.cursor()
 
         def rows() -> Iterator[tuple[int, int]]:
-            ahead = (row for row in stripe_rows(store) if row[0] >= cursor)
-            behind = (row for row in stripe_rows(store) if row[0] < cursor and not resume_only)
-            return ((row[0], row[2]) for row in chain(ahead, behind) if row[0] not in self._checked)
+            ahead = (row for row in store.stripes.rows() if row.number >= cursor)
+            behind = (
+                row for row in store.stripes.rows() if row.number < cursor and not resume_only
+            )
+            return (
+                (row.number, row.length)
+                for row in chain(ahead, behind)
+                if row.number not in self._checked
+            )
 
         total = sum(length for _, length in rows())
         self.mend("Scrubbing", (number for number, _ in rows()), total, keep_place=True)
-        with store.lock:
-            note_scrubbed(store)
-        self._pool.sync()
+        store.scrubs.finish()
+        self._pool.store.sync()
 
     def mend(
         self,
@@ -101,22 +101,19 @@ class Mender:
             done += task.stripe.length
             if time.monotonic() > committed_at + _COMMIT_SECONDS:
                 if keep_place:
-                    with store.lock:
-                        store.database.set("scrub_cursor", task.stripe.number + 1)
-                self._pool.sync()
+                    store.scrubs.set_cursor(task.stripe.number + 1)
+                self._pool.store.sync()
                 committed_at = time.monotonic()
             self._progress(phase, done, total)
-        roster.record_errors(store)
-        self._pool.sync()
+        store.membership.record_errors()
+        self._pool.store.sync()
 
     def _tasks(self, numbers: Iterable[int], missing_only: bool) -> Iterator[Task]:
         store, by_slot = self._store, self._pool.members.by_slot
         for number in numbers:
-            with store.lock:
-                stripe = store.catalog.load(number)
-                suspect = number in store.suspects
-                scattered = stripe and store.catalog.damage(stripe) is not None
-            if stripe:
+            if stripe := store.stripes.load(number):
+                suspect = store.stripes.is_suspect(number)
+                scattered = store.stripes.damage(stripe) is not None
                 members = list(map(by_slot.get, stripe.slots))
                 if suspect:  # What a read found wrong may be only in the page cache.
                     readable = (member for member in members if member and member.readable)
@@ -126,7 +123,7 @@ class Mender:
 
     def _run_here(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Findings]]:
         def run(task: Task) -> tuple[Task, Findings]:
-            drives = self._store.reader.drives(task.stripe)
+            drives = self._store.stripes.drives_of(task.stripe)
             return task, mend_stripe(task.stripe, drives, task.writable, task.missing_only)
 
         return in_parallel(run, tasks, self.at_once)
@@ -138,16 +135,7 @@ class Mender:
             members[column].fail(error)
         for column in findings.mended:
             self.mended[stripe.slots[column]] += findings.bad.get(column, 0)
-        remaining = (stripe.incomplete | findings.bad.keys()) - findings.mended
-        damage = damage_in(stripe, remaining, findings.erased)
-        partly = any(not damage[stripe.layout.columns[column]].all() for column in remaining)
-        with store.lock:
-            exists = store.catalog.get(number) is not None
-            store.catalog.mark(number, remaining, damage if partly else None)
-            store.suspects.pop(number, None)
-        store.reader.forget(number)
-        if not exists:
-            delete_files({members[column]: [stripe.name] for column in findings.mended})
+        if (remaining := store.stripes.record_repair(stripe, findings)) is None:
             return
         for column in findings.bad.keys() - stripe.incomplete:
             members[column].drive.errors += findings.bad[column]
@@ -155,7 +143,7 @@ class Mender:
         if stuck and not Losses(self._pool).add_cells(number, findings.lost):
             # Only bytes that no file uses are lost. Moving the others out restores their safety.
             with contextlib.suppress(OSError):
-                self._pool.reclaimer.relocate(number)
+                self._pool.store.stripes.relocate(number)
 
 
 def _evict(name: str, member: Member) -> None:

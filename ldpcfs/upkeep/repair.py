@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from ..errors import PoolError
 from ..members.states import Event, State
 from ..pool import Pool
-from ..store import roster
+from ..store.activation import OUTDATED
 from ..turns import Progress
-from .consistency import check_consistency
+from .consistency import check_consistency, remember_inconsistencies
 from .consistency_repair import repair_consistency
-from .findings import remember_inconsistencies
 from .health import Health
 from .mend import Executor, Mender
 from .replace import leave_forwarding_labels, replace_disks, restore
@@ -25,7 +24,7 @@ def repair(
 ) -> Health:
     if not pool.may_write:
         pool.require_writable()
-    with pool.turns.roster_lock:
+    with pool.membership_lock:
         notes = _complete_members(pool, replacements, verify=not missing_only)
 
     mender = Mender(pool, progress, executor)
@@ -34,8 +33,8 @@ def repair(
         mender.patrol()
         left = repair_consistency(pool, check_consistency(pool, progress), progress)
         remember_inconsistencies(pool, left)
-        pool.sync()
-    pool.reclaimer.reap()
+        pool.store.sync()
+    pool.store.stripes.reap()
     health = Health(pool).assess()
     health.notes += notes
     health.mended = mender.mended
@@ -49,16 +48,15 @@ def _complete_members(
     members, store, notes = pool.members, pool.store, []
     notice_departures(pool)
     look_for(pool, members)
-    if roster.needs_offline_disks(store):
+    if store.membership.needs_offline_disks():
         look_for(pool, members, even_offline=True)
         for member in members:
             if member.state is State.STANDBY:
                 member.note(Event.BROUGHT_ONLINE)
-                with store.lock:
-                    roster.record(store.database, member)
+                store.membership.record(member)
                 notes.append(f"{member.location} was brought online: the other disks are too few")
-    if roster.is_outdated(store):
-        raise PoolError(f"the pool cannot be changed: {roster.OUTDATED}")
+    if store.membership.is_outdated:
+        raise PoolError(f"the pool cannot be changed: {OUTDATED}")
     survivors = len(members.voters())
     retired, problems = replace_disks(pool, replacements), []
     for member in members:
@@ -68,13 +66,13 @@ def _complete_members(
             except PoolError as error:
                 problems.append(str(error))
     # The missing disks are a majority, so they may have acknowledged what these never saw.
-    if not store.journal.epoch and len(members.all) - survivors >= members.majority:
-        store.journal.is_forced = True
+    if not store.has_session and len(members.all) - survivors >= members.majority:
+        store.membership.force()
         notes.append(
             f"only {survivors} of {len(members.all)} disks were left, so any change that was made "
             "without them is gone. Keep the other disks if they turn up: they may have it"
         )
-    pool.admit(members, verify=verify)
+    pool.activate(members, verify=verify)
     if store.read_only and problems:
         raise PoolError(problems[0])
     pool.require_writable()

@@ -18,7 +18,6 @@ from ..members.blank import check_apart, check_blank, claim, prepare
 from ..members.member import Member, label_on, write_label
 from ..members.states import Event, State
 from ..pool import Pool
-from ..store import roster
 from .health import Health
 from .watch import look_for
 
@@ -75,8 +74,7 @@ def replace_disks(pool: Pool, replacements: Sequence[tuple[str, str]]) -> Retire
         if member.present and member.real_location == real_location(drive.location):
             planned.remove((member, drive))
             member.note(Event.BROUGHT_ONLINE)
-            with pool.store.lock:
-                roster.record(pool.store.database, member)
+            pool.store.membership.record(member)
     with contextlib.ExitStack() as undo:
         labels = []
         for member, drive in planned:
@@ -127,8 +125,7 @@ def leave_forwarding_labels(pool: Pool, retired: Retired) -> None:
     """Tell each old disk where the pool has gone, and that what it holds is an earlier state."""
     members = pool.members
     for drive, old in retired if len(members.all) < MAX_DISKS else ():
-        places, floor = (*members.whereabouts(), old), pool.store.journal.floor
-        label = Label(members.pool, old.id, members.revision, floor, places, members.features)
+        label = pool.store.membership.forwarding_label(old)
         fresh = pool.environment.drive(drive.location)
         with contextlib.suppress(OSError):
             if (found := peek(fresh)) and found.disk == old.id:
@@ -155,11 +152,7 @@ def _install(pool: Pool, member: Member, drive: Drive, id: str) -> None:
         member.detach("")
     member.note(Event.BROUGHT_ONLINE)
     pool.members.strangers.pop(drive.location, None)
-    with pool.store.lock:
-        member.become(id, drive, drive.disk.mount_point())
-        member.attach(None)
-        roster.record(pool.store.database, member)
-    pool.store.reader.clear()
+    pool.store.membership.substitute(member, id, drive)
 
 
 def _check_takes_writes(drive: Drive) -> None:

@@ -1,32 +1,27 @@
 """Adding and removing disks, and changing the code. Stripes move by being appended to the log."""
 
 import secrets
-from collections import Counter
 from collections.abc import Callable
 from itertools import count
 
 from ..codecs.code import Code
+from ..database.stripes import StripeRow
 from ..disks.calls import call
 from ..errors import PoolError
 from ..format import names
 from ..format.labels import MAX_DISKS
-from ..format.tables import MEMBERS, Row
 from ..members.blank import check_blank, claim, wipe
 from ..members.member import Member
 from ..members.states import OURS, Event, State
 from ..pool import Pool
-from ..store import roster
-from ..store.catalog import number_of
-from ..store.space import RESERVED_STRIPES
 from ..stripes.layout import Layout
 from ..support.text import counted, size_text
 from ..turns import Progress
-from .inventory import stripe_rows
 from .mend import Mender
 from .replace import check_can_spare, check_new_place, find_member, member_at, peek
 from .watch import look_for
 
-Selection = Callable[[Row], bool]
+Selection = Callable[[StripeRow], bool]
 
 _STRIPES_PER_COMMIT = 16
 
@@ -54,13 +49,9 @@ def add_disk(pool: Pool, location: str) -> None:
         unfinished = not label and _holds_no_chunk(new)
         check_blank(new.drive, ours=names.TOP_LEVEL if former or unfinished else ())
         claim(members, new)
-        with pool.turns.roster_lock, store.checkpoint_lock, store.commit_lock:
-            members.replace([*before, new])
-            pool.admit([new])
-            if not new.writable:
-                raise PoolError(f"cannot write to {location}: {new.problem or store.read_only}")
+        with pool.membership_lock:
+            store.membership.add(new)
     except PoolError:
-        members.replace(before)
         new.detach("")
         raise
     members.strangers.pop(location, None)
@@ -72,7 +63,7 @@ def add_disk(pool: Pool, location: str) -> None:
 def remove_disk(pool: Pool, location: str, progress: Progress) -> None:
     pool.require_writable()
     members, store = pool.members, pool.store
-    member, layout = member_at(pool, location), store.catalog.current
+    member, layout = member_at(pool, location), store.stripes.current
     staying = [it for it in members if it is not member and not it.leaving]
     if len(staying) < layout.width:
         raise PoolError(
@@ -80,39 +71,33 @@ def remove_disk(pool: Pool, location: str, progress: Progress) -> None:
             "disk first, or narrow the stripes with `ldpcfs convert --width`"
         )
 
-    def is_on_it(row: Row) -> bool:
-        return member.slot in row[5]
+    def is_on_it(row: StripeRow) -> bool:
+        return member.slot in row.slots
 
-    _check_majority_without(pool, member, len(members.all) - 1)
+    members.check_majority_without(member, len(members.all) - 1)
     _check_fit(pool, layout, is_on_it, staying)
     member.leaving = True
     _record(pool, member)
     _move(pool, is_on_it, "Moving", progress)
-    with pool.turns.roster_lock, store.checkpoint_lock, store.commit_lock:
-        _check_majority_without(pool, member, len(members.all) - 1)
-        with store.lock:
-            store.database.delete(MEMBERS, (member.slot,))
-        store.commit()
-        members.replace(it for it in members if it is not member)
-        members.label(members.writable(), store.journal.floor)
+    with pool.membership_lock:
+        store.membership.remove(member)
     if member.state in OURS:
         wipe(member.drive)
     member.detach("")
-    store.update_space()
 
 
 def take_offline(pool: Pool, location: str) -> None:
     pool.require_writable()
     member, members = member_at(pool, location), pool.members
-    _check_majority_without(pool, member, len(members.all))
+    members.check_majority_without(member, len(members.all))
     check_can_spare(pool, [member] if member.present else [])
-    with pool.turns.roster_lock:
+    with pool.membership_lock:
         member.note(Event.TAKEN_OFFLINE)
         _record(pool, member)
-        pool.store.drain()
+        pool.store.stripes.drain()
         member.detach("")
-    pool.store.reader.clear()
-    pool.store.update_space()
+    pool.store.membership.forget_reads()
+    pool.store.membership.refresh(pool.may_write)
 
 
 def bring_online(pool: Pool, location: str, progress: Progress) -> None:
@@ -120,10 +105,10 @@ def bring_online(pool: Pool, location: str, progress: Progress) -> None:
         pool.require_writable()
     member = member_at(pool, location)
     was_offline = member.offline
-    with pool.turns.roster_lock:
+    with pool.membership_lock:
         member.note(Event.BROUGHT_ONLINE)
         look_for(pool, [member])
-        pool.admit(it for it in pool.members if not it.writable)
+        pool.activate(it for it in pool.members if not it.writable)
         # A full disk must stay in use, or deleting files would never give it room.
         is_back = member.state in (State.CURRENT, State.FULL)
         if not is_back and was_offline:
@@ -150,17 +135,13 @@ def convert(pool: Pool, code: Code, progress: Progress) -> None:
     staying = [member for member in pool.members if not member.leaving]
     if code.width > len(staying):
         raise PoolError(f"stripes {code.width} wide need more disks than the pool's {len(staying)}")
-    with store.lock:
-        number = number_of(store.database, code)
+    layout = store.stripes.layout_for(code)
 
-    def is_old(row: Row) -> bool:
-        return bool(row[1] != number)
+    def is_old(row: StripeRow) -> bool:
+        return row.code != layout.number
 
-    _check_fit(pool, Layout(number, code), is_old, staying)
-    with store.lock:
-        store.log.close_stripe()
-        store.catalog.adopt(code)
-        store.update_space()
+    _check_fit(pool, layout, is_old, staying)
+    store.stripes.adopt(code)
     _move(pool, is_old, "Converting", progress)
 
 
@@ -178,54 +159,33 @@ def _holds_no_chunk(member: Member) -> bool:
 
 
 def _record(pool: Pool, member: Member) -> None:
-    with pool.store.lock:
-        roster.record(pool.store.database, member)
-        pool.store.update_space()
-    pool.sync()
-
-
-def _check_majority_without(pool: Pool, member: Member, disks: int) -> None:
-    if 2 * len([it for it in pool.members.writable() if it is not member]) <= disks:
-        raise PoolError(
-            f"without {member.location}, fewer than a majority of the disks would be left; "
-            "bring back or repair the others first"
-        )
+    pool.store.membership.record(member)
+    pool.store.sync()
 
 
 def _check_fit(pool: Pool, layout: Layout, selected: Selection, staying: list[Member]) -> None:
-    store = pool.store
+    stripes = pool.store.stripes
     if len([member for member in staying if member.writable]) < layout.width:
         raise PoolError("the new stripes would lack disks that are out of use; repair first")
-    store.drain()
-    pool.reclaimer.reap()
-    live = 0
-    returned: Counter[Member] = Counter()
-    for row in filter(selected, stripe_rows(store)):
-        with store.lock:
-            live += store.catalog.live_in(row[0])
-            old = store.catalog.layout(row[1])
-        share = old.chunk_bytes * old.footprint(row[2]) // old.capacity
-        returned.update({pool.members.by_slot[slot]: share for slot in row[5]})
-    with store.lock:
-        room = store.space.stripes_left(layout, returned, staying) - len(store.log.buffered)
-    short = live - (room - RESERVED_STRIPES) * layout.capacity
-    if short > 0:
+    stripes.drain()
+    stripes.reap()
+    if (short := stripes.shortfall(filter(selected, stripes.rows()), layout, staying)) > 0:
         raise PoolError(f"the data would not fit: free {size_text(short)} first. Nothing was moved")
 
 
 def _move(pool: Pool, selected: Selection, phase: str, progress: Progress) -> None:
-    store, reclaimer = pool.store, pool.reclaimer
-    pool.sync()  # Stripes that were already on their way to the disks now have rows.
-    total, done = sum(row[2] for row in stripe_rows(store) if selected(row)), 0
-    for index, row in enumerate(filter(selected, stripe_rows(store)), 1):
-        reclaimer.relocate(row[0])
+    store = pool.store
+    pool.store.sync()  # Stripes that were already on their way to the disks now have rows.
+    total, done = sum(row.length for row in store.stripes.rows() if selected(row)), 0
+    for index, row in enumerate(filter(selected, store.stripes.rows()), 1):
+        store.stripes.relocate(row.number)
         if index % _STRIPES_PER_COMMIT == 0:
-            reclaimer.reap()
-            pool.sync()
-        done += row[2]
+            store.stripes.reap()
+            pool.store.sync()
+        done += row.length
         progress(phase, done, total)
-    reclaimer.reap()
-    if left := sum(map(selected, stripe_rows(store))):
+    store.stripes.reap()
+    if left := sum(map(selected, store.stripes.rows())):
         raise PoolError(
             f"{counted(left, 'stripe')} cannot be moved, because data in them is lost; delete or "
             "overwrite the files that `ldpcfs scrub` names, then run this again"

@@ -46,7 +46,7 @@ def salvage(pool: Pool, destination: str, progress: Progress) -> Report:
         gap_list = report["gap_list"] = _free_name(pool, destination, b"ldpcfs-gaps", b".json")
         with open(gap_list, "x") as file:
             json.dump({"lost": report["lost"]}, file, indent=1)
-    if report["lost"] or copier.skipped or pool.rolled_back:
+    if report["lost"] or copier.skipped or pool.store.rolled_back:
         report["state"] = "lost"
     elif findings or report["state"] == "lost":
         report["state"] = "degraded"
@@ -72,7 +72,7 @@ def _prepare(pool: Pool, destination: str) -> None:
 
 def _free_name(pool: Pool, destination: str, stem: bytes, suffix: bytes) -> str:
     def is_free(name: bytes) -> bool:
-        with pool.store.lock:
+        with pool.store.transaction():
             taken = pool.tree.find(ROOT, name)
         return not taken and not os.path.lexists(f"{destination}/{name.decode()}")
 

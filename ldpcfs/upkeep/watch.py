@@ -13,7 +13,6 @@ from ..members.locking import attach
 from ..members.member import Member, ask, label_on
 from ..members.states import Event
 from ..pool import Pool
-from ..store import roster
 from ..turns import Progress
 
 log = logging.getLogger(__name__)
@@ -27,18 +26,15 @@ def notice_departures(pool: Pool) -> None:
         member.drive.measure()
 
     members, store = pool.members, pool.store
-    with pool.turns.roster_lock:
+    with pool.membership_lock:
         for member, error in ask(members.readable(), probe, members.majority).failures.items():
             if error.errno != errno.ETIMEDOUT:
                 log.warning("%s is gone: %s", member.location, cause(error))
                 member.detach("" if error.errno == errno.ENOENT else cause(error))
-                store.reader.clear()
+                store.membership.forget_reads()
     for member in members:
         member.drive.count_hang()
-    if pool.may_write and len(members.writable()) < members.majority and not store.read_only:
-        log.error("the pool is read-only: %s", roster.NO_MAJORITY)
-        store.read_only = roster.NO_MAJORITY
-    store.update_space()
+    store.membership.refresh(pool.may_write)
 
 
 def look_for(pool: Pool, candidates: Iterable[Member], even_offline: bool = False) -> None:
@@ -58,9 +54,9 @@ def look_for(pool: Pool, candidates: Iterable[Member], even_offline: bool = Fals
     back = [member for member in absent if member.present]
     for member in back:
         log.info("%s is back", member.location)
-        pool.store.reader.clear()
-    if (back or calls.results) and not pool.store.journal.epoch:
-        roster.appraise(pool.store, [*back, *calls.results])
+        pool.store.membership.forget_reads()
+    if (back or calls.results) and not pool.store.has_session:
+        pool.store.membership.compare_histories([*back, *calls.results])
 
 
 def wake(pool: Pool, progress: Progress) -> None:
@@ -75,7 +71,7 @@ def wake(pool: Pool, progress: Progress) -> None:
         member.drive.expect_sleep()
     ask(members.readable(), lambda member: label_on(member.drive), needed=1)
     if slow:
-        with pool.turns.roster_lock:
+        with pool.membership_lock:
             look_for(pool, slow)
-            if pool.store.journal.epoch:
-                pool.admit(slow)
+            if pool.store.has_session:
+                pool.activate(slow)

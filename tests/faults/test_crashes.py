@@ -82,7 +82,7 @@ def test_deleting_chunks_before_the_commit_is_caught(monkeypatch):
     reap = Reclaimer.reap
 
     def reap_without_committing(self):
-        with mock.patch.object(self._store, "commit"):
+        with mock.patch.object(self._core, "commit"):
             return reap(self)
 
     monkeypatch.setattr(Reclaimer, "reap", reap_without_committing)

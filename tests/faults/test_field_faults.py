@@ -126,8 +126,8 @@ def test_nothing_is_changed_while_most_disks_are_late(machine, files, late):
 def test_compaction_leaves_alone_what_it_cannot_read(machine, files):
     with reopen(machine) as pool:
         saved = {at: machine.devices[at].root.entries.pop("chunks") for at in DISKS[:3]}
-        assert not pool.reclaimer.relocate(0)
-        assert pool.reclaimer.reap() == 0
+        assert not pool.store._reclaimer.relocate(0)
+        assert pool.store._reclaimer.reap() == 0
         for at, chunks in saved.items():
             machine.devices[at].root.entries["chunks"] = chunks
         assert contents(pool) == files
@@ -143,7 +143,7 @@ def test_a_disk_that_refuses_writes_is_worked_around_and_shown(machine, files, e
     with reopen(machine) as pool:
         machine.devices[DISKS[2]].write_error = error
         write(pool, b"/c", noise(2 * STRIPE))
-        pool.sync()
+        pool.store.sync()
         disk = job(pool, "status")["disks"][2]
         assert (disk["state"], bool(disk["problem"]), disk["errors"] > 0) == ("stale", True, True)
         machine.devices[DISKS[2]].write_error = 0
@@ -168,7 +168,7 @@ def test_a_stalling_disk_is_waited_for_once(machine, files):
             assert contents(pool) == files
             files[b"/c"] = noise(2 * STRIPE, round_)
             write(pool, b"/c", files[b"/c"])
-            pool.sync()
+            pool.store.sync()
         assert machine.calls[DISKS[0]] == calls + 1
         assert len(pool.members.all[0].drive.under_way) == 1  # Still that first call.
         assert job(pool, "status")["disks"][0]["problem"] == "it does not answer in time"
@@ -212,8 +212,8 @@ def test_every_tail_length_against_every_tolerated_loss(machine, codec):
     with new_pool(machine, code) as pool:
         for path, data in files.items():
             write(pool, path, data)
-            with pool.store.lock:
-                pool.store.log.close_stripe()
+            with pool.store.transaction():
+                pool.store._core.log.close_stripe()
     devices = machine.devices
     for lost in combinations(devices, code.tolerates):
         machine.devices = {at: device for at, device in devices.items() if at not in lost}
@@ -276,7 +276,7 @@ def test_a_failed_backing_write_reaches_the_program(machine, files):
         device.write_error = errno.EIO
     for _ in range(2):  # It is not forgotten after the first report.
         with pytest.raises(OSError):
-            pool.sync()
+            pool.store.sync()
     with pytest.raises(OSError):
         write(pool, b"/d", b"more")
     for device in machine.devices.values():

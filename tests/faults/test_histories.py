@@ -22,11 +22,13 @@ def test_a_stripe_row_that_came_before_its_counter_is_dropped(machine, reused, c
     """With `reused`, synced data has since been given the same number."""
     pool = new_pool(machine, CODE)
     write(pool, b"/old", DATA[: STRIPE + 100 * reused])
-    pool.sync()
-    with pool.store.lock:
+    pool.store.sync()
+    with pool.store.transaction():
         for number in 1, 2:
-            pool.store.database.put(STRIPES, (number, code_number, STRIPE, 1, 0, bytes(range(5))))
-    pool.sync()
+            pool.store._core.database._connection.put(
+                STRIPES, (number, code_number, STRIPE, 1, 0, bytes(range(5)))
+            )
+    pool.store.sync()
     pool.abandon()
     with reopen(machine) as pool:
         write(pool, b"/new", DATA)
@@ -42,7 +44,7 @@ def test_repair_from_a_stale_minority_warns_and_is_refused_when_the_others_retur
     pool = new_pool(machine, CODE)
     stale = {at: machine.devices.pop(at) for at in DISKS[:2]}
     write(pool, b"/acknowledged", b"data")
-    pool.sync()
+    pool.store.sync()
     pool.abandon()
     majority, machine.devices = machine.devices, stale
     with reopen(machine) as pool:
@@ -92,7 +94,7 @@ def test_a_replacement_survives_a_power_cut_at_every_point_and_can_be_run_again(
     new, cuts = "/elsewhere/new", []
     with new_pool(machine, CODE) as pool:
         write(pool, b"/f", DATA)
-        pool.sync()
+        pool.store.sync()
         machine.before_change = lambda: cuts.append(machine.after_power_cut())
         job(pool, "repair", missing_only=True, replace={DISKS[1]: new})
     assert len(cuts) > 100
@@ -125,7 +127,7 @@ def test_no_removal_gives_up_the_majority(machine):
 def test_an_offline_disk_is_used_when_the_others_are_too_few(machine):
     with new_pool(machine, CODE) as pool:
         write(pool, b"/f", DATA)
-        pool.sync()
+        pool.store.sync()
         job(pool, "disk offline", disk=DISKS[0])
     for at in DISKS[1:3]:
         del machine.devices[at]

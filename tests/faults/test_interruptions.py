@@ -10,7 +10,7 @@ import ldpcfs
 from harness import interrupting
 from harness.interrupting import CODE, FAULTS, STRIPE, Interruptions, first_and_last
 from harness.pools import contents, new_pool, reopen, write
-from ldpcfs.meta.database import Database
+from ldpcfs.database.database import Database
 
 
 @pytest.mark.parametrize("workload", ["overwrite", "reshuffle", "compact"])
@@ -58,7 +58,7 @@ def test_taking_the_rows_of_later_stripes_is_caught(monkeypatch):
 def test_a_pool_that_was_stopped_says_so_and_answers_nothing(machine):
     pool = new_pool(machine, CODE)
     write(pool, b"/kept", bytes(STRIPE))
-    pool.sync()
+    pool.store.sync()
     with pytest.raises(ZeroDivisionError), pool:
         write(pool, b"/unsynced", b"data")
         raise ZeroDivisionError

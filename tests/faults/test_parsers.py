@@ -124,9 +124,9 @@ def test_garbage_in_any_file_gives_recovery_or_one_message(machine, kind, harm, 
     files = {b"/a": rng.randbytes(100_000), b"/b": rng.randbytes(5000)}
     pool = new_pool(machine, tiny_code("ldpc2d"))
     for path, data in files.items():
-        pool.store.checkpoint()
+        pool.store._core.checkpoint()
         write(pool, path, data)
-    pool.store.checkpoint()
+    pool.store._core.checkpoint()
     pool.abandon()
     for at in places(5 if everywhere else 2):
         for name in machine.names(at, kind):

@@ -19,7 +19,7 @@ def _check_one_disk_lists_all(machine, location, history):
     machine = machine.after_power_cut()
     machine.devices = {location: machine.devices[location]}
     with reopen(machine, write=False) as pool:
-        assert not pool.rolled_back
+        assert not pool.store.rolled_back
         found = contents(pool, of_file=size)
     assert found in map(sizes, history.legal)
 
@@ -67,7 +67,7 @@ class CrashTest:
         thorough = self.points % 16 == 0
         pool = reopen(machine, write=thorough)
         try:
-            assert not pool.rolled_back
+            assert not pool.store.rolled_back
             found = self.history.check(pool)
             if thorough:
                 assert job(pool, "repair")["state"] == job(pool, "scrub")["state"] == "healthy"
@@ -97,14 +97,14 @@ class CrashTest:
         history.write(b"/c", self.size + 100)
         history.rename(b"/c", b"/d/c")
         history.sync()
-        self.pool.store.checkpoint()
+        self.pool.store._core.checkpoint()
         history.write(b"/b", self.size - 9000, start=4000)
         history.truncate(b"/d/c", self.size // 3)
         history.sync()
-        self.pool.reclaimer.count_usage()
-        before = self.pool.store.catalog.emptiest(9, below=0.9)
-        assert before and all(self.pool.reclaimer.relocate(number) for number, *_ in before)
-        assert self.pool.reclaimer.reap() >= len(before)
+        self.pool.store._reclaimer.count_usage()
+        before = self.pool.store._core.database.stripes.emptiest(9, below=0.9)
+        assert before and all(self.pool.store._reclaimer.relocate(number) for number, *_ in before)
+        assert self.pool.store._reclaimer.reap() >= len(before)
         history.settled()
 
         victim = places(2)[1]
@@ -120,7 +120,7 @@ class CrashTest:
         victim = places(3)[2]
         self.history.write(b"/f", 2 * self.size)
         self.history.sync()
-        self.pool.store.checkpoint()
+        self.pool.store._core.checkpoint()
         self.harmed.add(victim)
         self.machine.rot(victim, 0.5)
         assert job(self.pool, "repair")["state"] == "healthy"
@@ -167,7 +167,7 @@ class KillTest(CrashTest):
         def cut_power_first(journal, changes):
             """The new labels vouch for what the killed process wrote, before we add to it."""
             with reopen(machine.after_power_cut(), write=False) as early:
-                assert not early.rolled_back
+                assert not early.store.rolled_back
             append(journal, changes)
 
         with mock.patch.object(Journal, "append", cut_power_first):
@@ -182,4 +182,4 @@ class KillTest(CrashTest):
     def commits(self):
         self.history.write(b"/a", 5000)
         self.history.sync()
-        self.pool.store.checkpoint()
+        self.pool.store._core.checkpoint()

@@ -107,13 +107,13 @@ class FaultRun:
         assert self.history.check(self.pool) == self.history.state
 
     def checkpoint(self):
-        self.pool.store.checkpoint()
+        self.pool.store._core.checkpoint()
 
     def compact(self):
-        self.pool.reclaimer.count_usage()
-        for number, *_ in self.pool.store.catalog.emptiest(2, below=1):
-            assert self.pool.reclaimer.relocate(number)
-        self.pool.reclaimer.reap()
+        self.pool.store._reclaimer.count_usage()
+        for number, *_ in self.pool.store._core.database.stripes.emptiest(2, below=1):
+            assert self.pool.store._reclaimer.relocate(number)
+        self.pool.store._reclaimer.reap()
 
     def strike(self):
         choice = self.disks if len(self.harmed) < self.allowed else sorted(self.harmed)
@@ -151,7 +151,7 @@ class FaultRun:
         for device in self.machine.devices.values():
             device.write_error = device.misdirect = device.drop = 0
         look_for(self.pool, self.pool.members)
-        self.pool.admit(member for member in self.pool.members if not member.writable)
+        self.pool.activate(member for member in self.pool.members if not member.writable)
 
     def repair(self):
         self.cure()

@@ -67,7 +67,7 @@ class History:
             self.rename(rng.choice(files), name)
 
     def sync(self):
-        self.pool.sync()
+        self.pool.store.sync()
         self.settled()
 
     def settled(self):

@@ -15,7 +15,7 @@ from ldpcfs.turns import quietly
 from ldpcfs.upkeep import reshape
 
 _PACKAGE = Path(ldpcfs.__file__).parent
-_TRACED = tuple(str(_PACKAGE / name) for name in ("fs", "store", "meta", "pool.py"))
+_TRACED = tuple(str(_PACKAGE / name) for name in ("fs", "store", "meta", "database", "pool.py"))
 CODE = tiny_code("ldpc2d")
 STRIPE = CODE.data_cells * 4096
 FAULTS = KeyboardInterrupt, MemoryError, lambda: OSError(errno.ENOMEM, "a system call failed")
@@ -50,9 +50,9 @@ def reshuffle(history):
 
 
 def compact(history):
-    assert history.pool.reclaimer.relocate(0)
-    history.pool.reclaimer.reap()
-    history.pool.store.checkpoint()
+    assert history.pool.store._reclaimer.relocate(0)
+    history.pool.store._reclaimer.reap()
+    history.pool.store._core.checkpoint()
 
 
 def convert(history):
@@ -90,7 +90,7 @@ class Interruptions:
 
         with contextlib.suppress(type(error), OSError), at_each_line(visit):
             self._workload(history)
-        for action in history.pool.sync, history.pool.close:
+        for action in history.pool.store.sync, history.pool.close:
             with contextlib.suppress(OSError, PoolError):
                 action()
         assert tried, "the workload did not reach the step"
@@ -103,15 +103,15 @@ class Interruptions:
         store, steps, ran = history.pool.store, iter(range(1 << 30)), []
 
         def visit(frame):
-            if next(steps) == step and not store.lock._is_owned():
+            if next(steps) == step and not store._core.lock._is_owned():
                 ran.append(step)
-                with store.lock:
-                    store.log.close_stripe()
-                    store.catalog.adopt(tiny_code("mojette"))
+                with store.transaction():
+                    store._core.log.close_stripe()
+                    store._core.catalog.adopt(tiny_code("mojette"))
                 write(history.pool, b"/other", bytes(3 * STRIPE))
-                with store.lock:
-                    later = store.log.closed()[-2:]
-                store.log.wait_for(later)
+                with store.transaction():
+                    later = store._core.log.closed()[-2:]
+                store._core.log.wait_for(later)
 
         with at_each_line(visit):
             self._workload(history)
@@ -127,8 +127,11 @@ class Interruptions:
 
     def _check(self, machine, history, besides=None):
         with reopen(machine) as pool:
-            with pool.store.lock:  # Recovery would mend this, and so hide it.
-                assert pool.store.catalog.first_unused == pool.store.database.setting("next_stripe")
+            with pool.store.transaction():  # Recovery would mend this, and so hide it.
+                assert (
+                    pool.store._core.catalog.first_unused
+                    == pool.store._core.database.settings.get("next_stripe")
+                )
                 if besides and pool.tree.find(*pool.tree.split(besides)):
                     pool.tree.remove(*pool.tree.split(besides))
             history.check(pool)

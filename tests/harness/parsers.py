@@ -9,9 +9,9 @@ import zlib
 
 from harness.pools import tiny_code
 from ldpcfs.codecs.code import Code
+from ldpcfs.database.database import Database
 from ldpcfs.errors import PoolError
 from ldpcfs.format import frames, labels, records, tables
-from ldpcfs.meta.database import Database
 from ldpcfs.meta.history import chain_to
 from ldpcfs.requests import Request, parse_request
 

@@ -50,7 +50,7 @@ def states(report):
 
 def write(pool, path, data, start=0):
     entry = pool.tree.split(path)
-    with pool.store.lock:
+    with pool.store.transaction():
         number = pool.tree.find(*entry) or pool.tree.make(*entry, stat.S_IFREG | 0o644, 0, 0)
     view = memoryview(data)
     while view:

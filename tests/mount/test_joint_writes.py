@@ -94,13 +94,13 @@ def test_a_frame_whose_syncs_fail_is_not_acknowledged(tmp_path, monkeypatch):
     try:
         for name in b"/first", b"/padded":
             write(pool, name, b"data")
-            pool.sync()
+            pool.store.sync()
         for member in pool.members:
             member.drive.disk.instant = False
         answer_with(monkeypatch, [enumerate([0, errno.EIO, 0, errno.EIO, errno.EIO])])
         write(pool, b"/failing", b"data")
         with pytest.raises(OSError, match="majority"):
-            pool.sync()
+            pool.store.sync()
         assert [member.drive.errors for member in pool.members] == [0, 1, 0, 1, 1]
     finally:
         pool.abandon()

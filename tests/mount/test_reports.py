@@ -25,7 +25,7 @@ DATA = random.Random(0).randbytes(200_000)
 def filled(machine):
     with new_pool(machine, CODE) as pool:
         write(pool, b"/f", DATA)
-        pool.store.checkpoint()
+        pool.store._core.checkpoint()
     return machine
 
 
@@ -67,8 +67,10 @@ def test_damage_that_scrub_found_is_known_until_it_is_repaired(filled, part, wri
 
 
 def test_scrub_names_a_file_whose_extents_are_wrong_and_status_remembers(filled):
-    with reopen(filled) as pool, pool.store.lock:
-        pool.store.database.put(EXTENTS, (pool.tree.resolve(b"/f"), 0, 4096, 999, 0))
+    with reopen(filled) as pool, pool.store.transaction():
+        pool.store._core.database._connection.put(
+            EXTENTS, (pool.tree.resolve(b"/f"), 0, 4096, 999, 0)
+        )
     for command in "scrub", "status":
         with reopen(filled, write=False) as pool:
             assert [file["path"] for file in job(pool, command)["lost"]] == ["/f"]
@@ -111,8 +113,8 @@ def test_a_new_pool_has_never_been_scrubbed(site):
 
 def test_a_clock_that_was_set_back_does_not_put_off_the_next_scrub(filled):
     with reopen(filled) as pool:
-        with pool.store.lock:
-            pool.store.database.set("scrubbed_at", int(time.time()) + 10**8)
+        with pool.store.transaction():
+            pool.store._core.database.settings.set("scrubbed_at", int(time.time()) + 10**8)
         keeper = Keeper(pool)
         wait_until(lambda: job(pool, "status")["scrubbed_at"] <= time.time(), 20)
         keeper.stop()

@@ -127,7 +127,7 @@ def test_no_stored_name_leads_salvage_outside(site, pool):
     write(pool, b"/innocent", b"data")
     number = pool.tree.resolve(b"/innocent")
     for name, inode in (b"../escaped", number), (b"..", number), (b"loop", 1):
-        pool.store.database.put(ENTRIES, (1, name, inode, 8))
+        pool.store._core.database._connection.put(ENTRIES, (1, name, inode, 8))
     pool.close()
     done = site.run("salvage", site.pool, site.root / "out", expect=4)
     assert done.stderr.count("was skipped") == 3

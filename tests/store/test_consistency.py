@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from harness.pools import contents, job, new_pool, read, remove, reopen, tiny_code, write
-from ldpcfs.format.tables import ATTRIBUTES, ENTRIES, EXTENTS, INODES, TABLES
+from ldpcfs.format.tables import ATTRIBUTES, ENTRIES, EXTENTS, INODES, SETTINGS, TABLES
 from ldpcfs.fs.inodes import ROOT
 from ldpcfs.turns import Interrupted
 from ldpcfs.upkeep import consistency
@@ -41,10 +41,10 @@ def broken(machine, *changes):
         assert pool.tree.symlink(ROOT, b"link", b"other", 0, 0) == LINK
     pool = reopen(machine)
     assert check_consistency(pool) == []
-    with pool.store.lock:
+    with pool.store.transaction():
         for change in changes:
-            change(pool.store.database)
-    pool.sync()
+            change(pool.store._core.database._connection)
+    pool.store.sync()
     pool.abandon()
     return reopen(machine)
 
@@ -193,7 +193,7 @@ def test_what_cannot_be_copied_is_named_and_can_be_deleted(machine, tmp_path, ch
 
 
 def test_a_number_that_has_rows_is_never_given_to_a_new_file(machine):
-    with broken(machine, lambda database: database.set("next_inode", FILE)) as pool:
+    with broken(machine, put(SETTINGS, b"next_inode", FILE)) as pool:
         write(pool, b"/new", b"new")
         assert files_of(pool) == WHOLE | {b"/new": b"new"}
 
@@ -207,7 +207,7 @@ def test_changes_between_any_two_steps_cause_no_finding(machine):
             return rng.choice(directories), b"%d" % rng.randrange(6)
 
         def change_one(action, place):
-            with pool.store.lock:
+            with pool.store.transaction():
                 number = pool.tree.find(*place)
             if action == "rename":
                 pool.tree.rename(place, entry(), rng.choice([0, 0, 2]))
@@ -228,7 +228,7 @@ def test_changes_between_any_two_steps_cause_no_finding(machine):
                 if stat.S_ISREG(pool.inodes.get(number).mode):
                     pool.files.write(number, rng.randrange(9000), memoryview(BODY))
             elif action == "compact":
-                pool.reclaimer.compact(1.01)
+                pool.store._reclaimer.compact(1.01)
 
         done = []
 
@@ -251,8 +251,8 @@ def test_the_lock_is_free_between_steps_and_a_stopped_check_leaves_no_table(mach
         steps = []
 
         def try_the_lock():
-            if free := pool.store.lock.acquire(blocking=False):
-                pool.store.lock.release()
+            if free := pool.store._core.lock.acquire(blocking=False):
+                pool.store._core.lock.release()
             steps.append(free)
 
         def progress(*_):
@@ -264,7 +264,9 @@ def test_the_lock_is_free_between_steps_and_a_stopped_check_leaves_no_table(mach
         with pytest.raises(Interrupted):
             check_consistency(pool, progress)
         assert steps == [True] * 10
-        left = pool.store.database.query("SELECT name FROM sqlite_master WHERE type != 'index'")
+        left = pool.store._core.database._connection.query(
+            "SELECT name FROM sqlite_master WHERE type != 'index'"
+        )
         assert {name for (name,) in left} == {table.name for table in TABLES} | {"usage"}
 
 

@@ -63,9 +63,9 @@ def test_a_file_without_a_name_lasts_until_it_is_forgotten_or_linked(machine):
         assert nodes.lookup(1, b"kept").number == kept
         pool.files.write(dropped, 0, memoryview(b"data"))
         nodes.forget([(kept, 2), (dropped, 1)])
-        assert pool.usage()[0] == 0 and pool.inodes.count == 2
+        assert pool.store.usage()[0] == 0 and pool.inodes.count == 2
         pool.files.write(kept, 0, memoryview(b"data"))
         pool.tree.remove(1, b"kept")
-        assert pool.usage()[0] == 4
+        assert pool.store.usage()[0] == 4
         nodes.forget([(kept, 1)])
-        assert pool.usage()[0] == 0 and pool.inodes.count == 1
+        assert pool.store.usage()[0] == 0 and pool.inodes.count == 1

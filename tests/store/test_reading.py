@@ -64,7 +64,7 @@ def test_scldpcl_climbs_only_as_far_as_it_must(machine, gone, ruined, reach):
         del machine.devices[places(8)[number]]
     target = code.columns[3][SUB_BLOCK * 66 + 20]
     with reopen(machine, write=False) as pool:
-        layout = pool.store.catalog.current
+        layout = pool.store.stripes.current
         # For the global step, the first sub-block must not be able to start the decoding either.
         for column, block in [(5, block) for block in ruined] + [(2, 0)] * (reach is None):
             chunk = machine.file(places(8)[column], names.chunk(0))
@@ -133,7 +133,7 @@ def rebuild_reads(machine, code, disk):
         machine.reads.clear()
         report = job(pool, "repair", missing_only=True)
         assert report["bytes_read"] == sum(length for *_, length in machine.reads)
-        cells = cells_read(machine, pool.store.catalog.current)
+        cells = cells_read(machine, pool.store.stripes.current)
         assert job(pool, "scrub")["state"] == "healthy"
     return len(cells) / len(code.columns[disk])
 
@@ -157,7 +157,7 @@ def test_a_read_that_ends_late_does_not_fetch_its_stripe_again(machine, monkeypa
     monkeypatch.setattr(SimulatedDisk, "remote", True)
     with reopen(machine, write=False) as pool:
         fetched = []
-        monkeypatch.setattr(pool.store.reader, "prefetch", fetched.append)
+        monkeypatch.setattr(pool.store._core.reader, "prefetch", fetched.append)
         for start in piece, 0:
             assert read(pool, b"/f", start, piece) == data[start : start + piece]
         assert {stripe.number for stripe in fetched} == {1}

@@ -55,7 +55,7 @@ def test_a_removal_that_cannot_work_is_refused_before_anything_moves(machine, di
     with new_pool(machine, tiny_code("ldpc2d"), disks) as pool:
         with pytest.raises(OSError, match="No space"):
             write(pool, b"/f", DATA * 10)
-        pool.sync()
+        pool.store.sync()
         before = [machine.names(at, "chunks") for at in machine.devices]
         with pytest.raises(PoolError, match=refusal):
             job(pool, "disk remove", disk=places(1)[0])
@@ -68,7 +68,7 @@ def test_a_removal_that_cannot_work_is_refused_before_anything_moves(machine, di
 def test_a_dead_disk_can_be_removed(machine):
     with new_pool(machine, tiny_code("ldpc2d"), 6) as pool:
         write(pool, b"/f", DATA)
-        pool.sync()
+        pool.store.sync()
         del machine.devices[places(1)[0]]
         assert states(job(pool, "disk remove", disk=places(1)[0])) == ["ok"] * 5
         assert contents(pool) == {b"/f": DATA}
@@ -77,7 +77,7 @@ def test_a_dead_disk_can_be_removed(machine):
 def test_a_disk_that_data_depends_on_stays_online(machine):
     with new_pool(machine, ldpc2d.build(5, 1, prime=5)) as pool:
         write(pool, b"/f", DATA)
-        pool.sync()
+        pool.store.sync()
         assert states(job(pool, "disk offline", disk=places(5)[0]))[0] == "offline"
         with pytest.raises(PoolError, match="unreadable without"):
             job(pool, "disk offline", disk=places(5)[1])

@@ -11,7 +11,6 @@ import pytest
 from harness.pools import new_pool, places, read, remove, reopen, write
 from ldpcfs.codecs import ldpc2d
 from ldpcfs.store import reclaim
-from ldpcfs.upkeep.inventory import stripe_rows
 
 MIB = 1 << 20
 NOISE = random.Random(0).randbytes(2 * MIB)
@@ -24,11 +23,11 @@ def fill_up(pool, prefix, rng):
             path, data = b"/%s%d" % (prefix, number), NOISE[number : number + MIB]
             write(pool, path, data)
             files[path] = data
-            pool.store.drain()
+            pool.store.stripes.drain()
             if rng.random() < 0.3:
-                pool.store.commit()
+                pool.store._core.commit()
             if rng.random() < 0.3:
-                pool.checkpoint_if_due()
+                pool.store.checkpoint_if_due()
     assert failure.value.errno == errno.ENOSPC
     return files
 
@@ -62,7 +61,7 @@ def test_a_writer_waits_for_chunks_that_are_being_deleted(machine, monkeypatch):
         delete_files(files)
 
     monkeypatch.setattr(reclaim, "delete_files", delete_slowly)
-    reaper = threading.Thread(target=pool.reclaimer.reap)
+    reaper = threading.Thread(target=pool.store._reclaimer.reap)
     reaper.start()
     assert deleting.wait(30)
     write(pool, b"/second", NOISE * 4)
@@ -76,9 +75,9 @@ def test_short_stripes_fill_the_disks_evenly(machine):
     for number in range(32):
         # A pattern that repeats with the rotation of the columns.
         write(pool, b"/f", NOISE * (2 if number % 8 < 4 else 1), number * 4 * MIB)
-        with pool.store.lock:
-            pool.store.log.close_stripe()
-        pool.store.drain()
+        with pool.store.transaction():
+            pool.store._core.log.close_stripe()
+        pool.store.stripes.drain()
     used = [device.used() for device in machine.devices.values()]
     assert max(used) - min(used) < 2.5 * MIB
     pool.abandon()
@@ -88,8 +87,8 @@ def test_large_tails_are_sealed_short_only_while_that_wastes_little(machine):
     pool = new_pool(machine, ldpc2d.build(8, 2))
     for number in range(24):
         write(pool, b"/f", NOISE + NOISE[: MIB // 2], number * 5 * MIB // 2)
-        pool.sync()
-    catalog, capacity = pool.store.catalog, pool.store.catalog.current.capacity
-    lengths = [row[2] for row in stripe_rows(pool.store)]
+        pool.store.sync()
+    catalog, capacity = pool.store._core.catalog, pool.store.stripes.current.capacity
+    lengths = [row[2] for row in pool.store.stripes.rows()]
     assert min(lengths) < capacity and catalog.footprint <= 1.025 * sum(lengths)
     pool.abandon()

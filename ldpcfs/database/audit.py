@@ -1,10 +1,10 @@
-"""The queries that check the tables against each other. The caller holds the store's lock."""
+"""The queries that check the tables against each other."""
 
 from itertools import count
 from typing import NamedTuple
 
 from ..format.tables import ENTRIES, Row, Table
-from .database import Database
+from .connection import Connection
 
 LEAST, MOST = -(1 << 63), (1 << 63) - 1
 _serials = count()
@@ -31,8 +31,8 @@ class Audit:
     directories and the inodes given to `want`.
     """
 
-    def __init__(self, database: Database, everything: bool) -> None:
-        self._query = query = database.query
+    def __init__(self, connection: Connection, everything: bool) -> None:
+        self._query = query = connection.query
         self._names = names = f"names_{next(_serials)}"
         self._wanted = "1" if everything else f"type = 4 OR inode IN {names}_wanted"
         query(f"CREATE TABLE {names}_wanted (inode INTEGER PRIMARY KEY)")
@@ -177,14 +177,3 @@ class Audit:
             "AND other.position + other.length > it.position AND min(it.length, other.length) > 0",
             inode,
         )
-
-
-def last_inode(database: Database) -> int:
-    """The highest number that has an inode, extents or entries of its own."""
-    return int(
-        database.query(
-            "SELECT max(coalesce((SELECT max(inode) FROM inodes), 0), "
-            "coalesce((SELECT max(inode) FROM extents), 0), "
-            "coalesce((SELECT max(parent) FROM entries), 0))"
-        )[0][0]
-    )

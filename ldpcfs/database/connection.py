@@ -1,7 +1,6 @@
-"""The working copy of the metadata, and the record of what changed in it since the last commit.
+"""The connection to SQLite, and the record of what has changed since the last commit.
 
-It lives in a temporary SQLite file that has no name, so it goes away with the process. The caller
-serialises all use.
+The tables live in a temporary file that has no name, so they go away with the process.
 
 Changes reach SQLite in batches, at the latest before the next query. A batch is much cheaper
 for each row than a statement from within a FUSE callback.
@@ -9,18 +8,16 @@ for each row than a statement from within a FUSE callback.
 
 import errno
 import logging
-import re
 import sqlite3
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence, Sized
 from typing import Any
 
 from ..errors import cause, os_error
-from ..format.tables import SETTINGS, TABLES, Row, Table, decode_batches, encode_batch
+from ..format.tables import TABLES, Row, Table, decode_batches, encode_batch
 
 log = logging.getLogger(__name__)
 
 Runs = list[tuple[bool, list[Row]]]
-Changes = dict[Table, Runs]
 
 _BATCH = 512
 _CACHE_KIB = 56 << 10
@@ -33,11 +30,18 @@ _INDEXES = (
 )
 
 
-class Database:
+class Changes(dict[Table, Runs]):
+    def encode(self) -> bytes:
+        """As batches. This is slow enough to be worth doing outside the lock."""
+        runs = ((table, run) for table, some in self.items() for run in some if run[1])
+        return b"".join([encode_batch(table, *run) for table, run in runs])
+
+
+class Connection:
     def __init__(self) -> None:
         self._connection = sqlite3.connect("", isolation_level=None, check_same_thread=False)
         self._cursor = self._connection.cursor()
-        self._changes: Changes = {}
+        self._changes = Changes()
         self._unapplied: list[tuple[Table, bool, Row]] = []
         self._recorded = 0
         """How many of those are in `_changes` already."""
@@ -56,6 +60,11 @@ class Database:
         """Apply stored changes. Raises ValueError if they are malformed."""
         for table, deletes, rows in decode_batches(batches):
             self._run_many(self._statements[table][deletes], rows)
+
+    def redo(self, batches: memoryview, tables: Sequence[Table]) -> None:
+        for table, deletes, rows in list(decode_batches(batches)):
+            for row in rows if table in tables else ():
+                (self.delete if deletes else self.put)(table, row)
 
     def build_indexes(self) -> None:
         """Once, after replay: sorting a full table is far quicker than growing its index."""
@@ -108,52 +117,25 @@ class Database:
         except Exception as error:
             raise self._break(error) from error
         self._record()
-        batches = _add_runs({}, self._unapplied)
+        batches = _add_runs(Changes(), self._unapplied)
         self._unapplied, self._recorded = [], 0
         for table, runs in batches.items():
             for deletes, rows in runs:
                 self._run_many(self._statements[table][deletes], rows)
 
-    def setting(self, name: str) -> int:
-        rows = self.query("SELECT value FROM settings WHERE name = ?", name.encode())
-        return int(rows[0][0]) if rows else 0
-
-    def set(self, name: str, value: int) -> None:
-        self.put(SETTINGS, (name.encode(), value))
-
-    def unset(self, name: str) -> None:
-        self.delete(SETTINGS, (name.encode(),))
-
-    def has_setting(self, name: str) -> bool:
-        return bool(self.query("SELECT 1 FROM settings WHERE name = ?", name.encode()))
-
-    def settings_under(self, prefix: str) -> dict[int, int]:
-        """Those whose names are the prefix and a number, by that number."""
-        start = prefix.encode()
-        rows = self.query("SELECT * FROM settings WHERE name > ? AND name < ?", start, start + b":")
-        numbered = ((name[len(start) :], value) for name, value in rows)
-        return {int(key): value for key, value in numbered if re.fullmatch(rb"-?\d{1,19}", key)}
-
-    def set_all_under(self, prefix: str, values: Mapping[int, int]) -> None:
-        """Changes only what differs. Zero is as good as absent."""
-        known = self.settings_under(prefix)
-        for key in sorted(known.keys() | values.keys()):
-            if (value := values.get(key, 0)) != known.get(key, 0):
-                self.set(f"{prefix}{key}", value) if value else self.unset(f"{prefix}{key}")
-
     def uncommitted(self, tables: Sequence[Table]) -> Changes:
         self._collect()
-        return {table: runs for table, runs in self._changes.items() if table in tables}
+        return Changes({table: runs for table, runs in self._changes.items() if table in tables})
 
     def take_changes(self) -> Changes:
         self._collect()
-        taken, self._changes, self.changed_rows = self._changes, {}, 0
+        taken, self._changes, self.changed_rows = self._changes, Changes(), 0
         return taken
 
     def take_changes_to(self, tables: Sequence[Table], keys: Collection[int]) -> Changes:
         """Only those to the rows of these tables whose first column is one of `keys`."""
         self._collect()
-        taken: Changes = {}
+        taken = Changes()
         for table in tables:
             runs = self._changes.pop(table, [])
             taken[table], left = (
@@ -170,7 +152,7 @@ class Database:
     def rows_after(self, table: Table, last: Row | None, limit: int) -> list[Row]:
         """The next rows in key order, for a scan that other changes may interrupt."""
         keys = ", ".join(table.keys)
-        after = f"WHERE ({keys}) > ({_marks(table.keys)})" if last else ""
+        after = f"WHERE ({keys}) > ({marks(table.keys)})" if last else ""
         key = last[: len(table.keys)] if last else ()
         return self.query(f"SELECT * FROM {table.name} {after} ORDER BY {keys} LIMIT {limit}", *key)
 
@@ -208,12 +190,6 @@ class Database:
         return os_error(errno.EIO, self.broken)
 
 
-def encode_changes(changes: Changes) -> bytes:
-    return b"".join(
-        [encode_batch(table, *run) for table, runs in changes.items() for run in runs if run[1]]
-    )
-
-
 def _add_runs(changes: Changes, rows: list[tuple[Table, bool, Row]]) -> Changes:
     for table, deletes, row in rows:
         runs = changes.get(table)
@@ -226,7 +202,7 @@ def _add_runs(changes: Changes, rows: list[tuple[Table, bool, Row]]) -> Changes:
     return changes
 
 
-def _marks(columns: Sequence[str]) -> str:
+def marks(columns: Sized) -> str:
     return ", ".join("?" * len(columns))
 
 
@@ -244,6 +220,6 @@ def _statements(table: Table) -> tuple[str, str]:
     else:
         where = " AND ".join(f"{key} = ?" for key in table.keys)
     return (
-        f"INSERT OR REPLACE INTO {table.name} VALUES ({_marks(table.columns)})",
+        f"INSERT OR REPLACE INTO {table.name} VALUES ({marks(table.columns)})",
         f"DELETE FROM {table.name} WHERE {where}",
     )

@@ -1,0 +1,64 @@
+"""The working copy as a whole: its tables by subject, and the changes that await a commit."""
+
+from collections.abc import Collection, Sequence
+
+from ..format.tables import Row, Table
+from .audit import Audit
+from .connection import Changes, Connection
+from .extents import ExtentRows
+from .members import MemberRows
+from .namespace import Namespace
+from .settings import Settings
+from .stripes import StripeRows
+
+
+class Database:
+    def __init__(self) -> None:
+        self._connection = connection = Connection()
+        self.settings = Settings(connection)
+        self.members = MemberRows(connection)
+        self.stripes = StripeRows(connection)
+        self.extents = ExtentRows(connection)
+        self.namespace = Namespace(connection, self.settings)
+
+    @property
+    def broken(self) -> str | None:
+        """Why the copy can no longer be trusted. Nothing is read or committed from it then."""
+        return self._connection.broken
+
+    @property
+    def changed_rows(self) -> int:
+        return self._connection.changed_rows
+
+    def distrust(self, error: BaseException) -> None:
+        self._connection.distrust(error)
+
+    def replay(self, batches: memoryview) -> None:
+        """Apply changes that are on the disks already. Raises ValueError if they are malformed."""
+        self._connection.replay(batches)
+
+    def build_indexes(self) -> None:
+        self._connection.build_indexes()
+
+    def redo(self, batches: memoryview, tables: Sequence[Table]) -> None:
+        """Make the changes to these tables as new ones, which the next commit takes."""
+        self._connection.redo(batches, tables)
+
+    def take_changes(self) -> Changes:
+        return self._connection.take_changes()
+
+    def take_changes_to(self, tables: Sequence[Table], keys: Collection[int]) -> Changes:
+        """Only those to the rows of these tables whose first column is one of `keys`."""
+        return self._connection.take_changes_to(tables, keys)
+
+    def uncommitted(self, tables: Sequence[Table]) -> bytes:
+        return self._connection.uncommitted(tables).encode()
+
+    def rows_after(self, table: Table, last: Row | None, limit: int) -> list[Row]:
+        return self._connection.rows_after(table, last, limit)
+
+    def audit(self, everything: bool) -> Audit:
+        return Audit(self._connection, everything)
+
+    def close(self) -> None:
+        self._connection.close()

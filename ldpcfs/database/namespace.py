@@ -1,0 +1,119 @@
+"""The tables of inodes, directory entries and extended attributes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..format.tables import ATTRIBUTES, ENTRIES, INODES, Row
+from .connection import Connection, marks
+from .settings import Settings
+
+_GENERATION = "generation:"
+
+
+class Namespace:
+    """Changes are gathered and applied in batches. `inode` and `entry` are asked too often to wait
+    for that, so their callers cache whatever they have changed since they last called `settle`.
+    """
+
+    def __init__(self, connection: Connection, settings: Settings) -> None:
+        self._connection, self._settings = connection, settings
+        self._query, self._peek = connection.query, connection.peek
+
+    def settle(self) -> None:
+        self._connection.apply()
+
+    def defer(self, change: Callable[..., object], *arguments: Any) -> None:
+        """Make a change later, but before any query or commit could tell."""
+        self._connection.defer(change, *arguments)
+
+    def inode(self, number: int) -> Row | None:
+        rows = self._peek("SELECT * FROM inodes WHERE inode = ?", (number,))
+        return rows[0] if rows else None
+
+    def put_inodes(self, rows: list[Row]) -> None:
+        self._connection.put_now(INODES, rows)
+
+    def remove_inode(self, number: int) -> None:
+        self._connection.delete(INODES, (number,))
+
+    def count_inodes(self, at_most: int | None = None) -> int:
+        if at_most is None:
+            return int(self._query("SELECT count(*) FROM inodes")[0][0])
+        return int(
+            self._query("SELECT count(*) FROM (SELECT 1 FROM inodes LIMIT ?)", at_most)[0][0]
+        )
+
+    def orphans(self) -> list[int]:
+        return [number for (number,) in self._query("SELECT inode FROM inodes WHERE links = 0")]
+
+    def next_inode(self) -> int:
+        """Above every number that was given out, or has an inode, extents or entries of its own."""
+        ((highest,),) = self._query(
+            "SELECT max(coalesce((SELECT max(inode) FROM inodes), 0), "
+            "coalesce((SELECT max(inode) FROM extents), 0), "
+            "coalesce((SELECT max(parent) FROM entries), 0))"
+        )
+        return max(self._settings.get("next_inode"), int(highest) + 1)
+
+    def set_next_inode(self, number: int) -> None:
+        self._settings.set("next_inode", number)
+
+    def generations(self) -> dict[int, int]:
+        """By the first inode that has each."""
+        return self._settings.numbered(_GENERATION)
+
+    def add_generation(self, first_inode: int, generation: int) -> None:
+        self._settings.set(f"{_GENERATION}{first_inode}", generation)
+
+    def entry(self, key: tuple[int, bytes]) -> int:
+        """The inode that a directory has under a name, or 0."""
+        rows = self._peek("SELECT inode FROM entries WHERE parent = ? AND name = ?", key)
+        return rows[0][0] if rows else 0
+
+    def put_entry(self, directory: int, name: bytes, inode: int, kind: int) -> None:
+        self._connection.put(ENTRIES, (directory, name, inode, kind))
+
+    def remove_entry(self, directory: int, name: bytes) -> None:
+        self._connection.delete(ENTRIES, (directory, name))
+
+    def entries_by_name(
+        self, directory: int, after: bytes, limit: int
+    ) -> list[tuple[bytes, int, int]]:
+        """Name, inode and type."""
+        sql = "SELECT name, inode, type FROM entries WHERE parent = ? AND name > ? ORDER BY name"
+        return self._query(f"{sql} LIMIT ?", directory, after, limit)
+
+    def entries_by_inode(self, directory: int, after: int, limit: int) -> list[tuple[int, bytes]]:
+        """Inode and name."""
+        sql = "SELECT inode, name FROM entries WHERE parent = ? AND inode > ? ORDER BY inode"
+        return self._query(f"{sql} LIMIT ?", directory, after, limit)
+
+    def all_entries(self, last: Row | None, limit: int) -> list[Row]:
+        """Directory, name, inode and type of those that follow the row `last`."""
+        return self._connection.rows_after(ENTRIES, last, limit)
+
+    def names_in(self, directory: int, inode: int) -> list[bytes]:
+        sql = "SELECT name FROM entries WHERE parent = ? AND inode = ?"
+        return [name for (name,) in self._query(sql, directory, inode)]
+
+    def entry_of_directory(self, inode: int) -> tuple[int, bytes] | None:
+        rows = self._query("SELECT parent, name FROM entries WHERE inode = ? AND type = 4", inode)
+        return rows[0] if rows else None
+
+    def attribute(self, inode: int, name: bytes) -> bytes | None:
+        rows = self._query("SELECT value FROM attributes WHERE inode = ? AND name = ?", inode, name)
+        return rows[0][0] if rows else None
+
+    def attribute_names(self, inode: int) -> list[bytes]:
+        sql = "SELECT name FROM attributes WHERE inode = ? ORDER BY name"
+        return [name for (name,) in self._query(sql, inode)]
+
+    def attribute_names_in_use(self, among: Sequence[bytes]) -> set[bytes]:
+        sql = f"SELECT DISTINCT name FROM attributes WHERE name IN ({marks(among)})"
+        return {name for (name,) in self._query(sql, *among)}
+
+    def put_attribute(self, inode: int, name: bytes, value: bytes) -> None:
+        self._connection.put(ATTRIBUTES, (inode, name, value))
+
+    def remove_attribute(self, inode: int, name: bytes) -> None:
+        self._connection.delete(ATTRIBUTES, (inode, name))

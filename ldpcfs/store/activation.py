@@ -1,0 +1,133 @@
+"""Bringing disks into use: catching them up, and starting a session once a majority is there."""
+
+import contextlib
+import logging
+from collections.abc import Iterable
+from functools import partial
+
+from ..format import names
+from ..members.locking import announce
+from ..members.member import NO_SPACE, Member, Members, ask, write_to
+from ..members.states import OURS, Event, State
+from ..meta.recovery import FORCED_AT, has_diverged
+from ..meta.replicas import Unreadable, catch_up
+from ..meta.survey import Holding, Survey, survey_journal
+from .core import Core
+from .scrubs import BAD_METADATA
+
+log = logging.getLogger(__name__)
+NO_MAJORITY = "fewer than a majority of the disks can be written"
+OUTDATED = "disks with other changes have turned up; unmount the pool and mount it again"
+_RESERVE_BYTES_PER_FILE, _FEWEST_FILES, _MOST_FILES = 256, 256, 8192
+
+
+def is_outdated(core: Core) -> bool:
+    return not core.journal.epoch and any(it.state is State.DIVERGED for it in core.members)
+
+
+def activate(core: Core, candidates: Iterable[Member], survey: Survey | None, verify: bool) -> None:
+    """Nothing at all is written unless a majority is present."""
+    members, journal = core.members, core.journal
+    if is_outdated(core) or len(members.voters()) < members.majority:
+        core.read_only = OUTDATED if is_outdated(core) else NO_MAJORITY
+        return
+    # A disk that is still slow shows it here, before commits have to wait for it.
+    wanted = [member for member in candidates if member.state in OURS]
+    needed = members.majority - len(members.writable())
+    responsive = write_to(wanted, partial(_announce, members), needed)
+    with core.checkpoint_lock, core.commit_lock:
+        survey = survey or survey_journal(members)
+        for member, error in survey.failures.items():
+            member.fail(error)
+        targets = [
+            it
+            for it in responsive
+            if it in survey.holdings and is_ours(core, it, survey.holdings[it])
+        ]
+        if is_outdated(core):
+            core.read_only = OUTDATED
+            return
+        with core.lock:
+            damaged = core.database.settings.numbered(BAD_METADATA)
+        verify = verify or any(member.slot in damaged for member in targets)
+        try:
+            level = catch_up(members, journal, survey, targets, verify)
+        except Unreadable:
+            if core.read_only:
+                return
+            core.checkpoint()  # The working copy is whole, whatever has happened to the disks.
+            level = catch_up(members, journal, survey_journal(members), targets, verify)
+        for member in level:
+            member.note(Event.CAUGHT_UP)
+            member.problem = ""
+        # A label comes last: a new disk has no say in what the history is until it holds it.
+        members.label(members.writable(), journal.floor)
+        if len(members.writable()) < members.majority:
+            core.read_only = NO_MAJORITY
+            return
+        with core.lock:
+            repaired = {member.slot: 0 for member in level if member.writable}
+            core.database.settings.replace_numbered(BAD_METADATA, damaged | repaired)
+        _resume(core)
+    keep_reserve(core, (member for member in level if member.writable))
+
+
+def keep_reserve(core: Core, members: Iterable[Member]) -> None:
+    """Set space aside that can be given up to record deletions, when something else fills it."""
+    with core.lock:
+        files = core.database.namespace.count_inodes(_MOST_FILES)
+    size = max(files, _FEWEST_FILES) * _RESERVE_BYTES_PER_FILE
+
+    def allocate(member: Member) -> None:
+        if member.drive.space.free > 4 * size:
+            member.drive.disk.allocate(names.RESERVE, size)
+
+    ask(members, allocate)
+
+
+def _announce(members: Members, member: Member) -> None:
+    """A full disk may still have room in its journal, so it is not turned away here."""
+    if member.state is not State.FULL:
+        try:
+            return announce(members, member)
+        except OSError as error:
+            if error.errno not in NO_SPACE:
+                raise
+    member.drive.delete([names.RESERVE])
+    try:
+        announce(members, member)
+    except OSError as error:
+        if error.errno not in NO_SPACE:
+            raise
+    with contextlib.suppress(OSError):
+        member.drive.measure()
+
+
+def is_ours(core: Core, member: Member, holding: Holding) -> bool:
+    journal, theirs = core.journal, holding.head
+    if journal.head is None or theirs is None or theirs.session == journal.session:
+        return True
+    with core.lock:
+        foreign = has_diverged(core.database, journal.head, theirs)
+    if foreign or (not journal.epoch and theirs.rank > journal.head.rank):
+        log.error("%s holds changes that the other disks lack; leaving it alone", member.location)
+        member.note(Event.FOUND_DIVERGED)
+        member.problem = "it holds changes that the other disks lack, so it is left alone"
+        return False
+    return True
+
+
+def _resume(core: Core) -> None:
+    journal = core.journal
+    if not journal.epoch:
+        # A majority now has a label of this revision, so no later session can take the same epoch.
+        journal.begin_session(core.members.revision)
+        with core.lock:
+            core.database.members.add_session(journal.next_sequence, journal.session)
+            if journal.is_forced:
+                core.database.settings.set(FORCED_AT, journal.next_sequence)
+    core.commit()
+    with core.lock:
+        core.read_only = None
+        core.log.retry()
+        core.update_space()

@@ -1,0 +1,120 @@
+"""The bytes of files, by inode number."""
+
+import errno
+
+from ..database.extents import Extent
+from ..errors import os_error
+from ..stripes.reader import STREAMING_BYTES
+from ..stripes.stripe import Stripe
+from .core import Core
+from .extents import END
+from .reclaim import URGENT, Reclaimer
+
+Located = list[tuple[Extent, Stripe | memoryview]]
+
+
+class Data:
+    """Call these inside a transaction, except `read`, `make_room` and `keep_pace`, which wait."""
+
+    def __init__(self, core: Core, reclaimer: Reclaimer) -> None:
+        self._core, self._reclaimer = core, reclaimer
+        self._extents, self._log, self._reader = core.extents, core.log, core.reader
+        self.requests = 0
+        """Counts reads and writes, so that background work can tell when to yield."""
+
+    def has_room(self, length: int) -> bool:
+        return self._log.has_room(length)
+
+    def make_room(self, length: int) -> None:
+        """Wait until there may be room, or raise why there will not."""
+        self._reclaimer.make_room(length)
+
+    def keep_pace(self) -> None:
+        """Before a write: help compaction, if waste is growing faster than it can work."""
+        if self._reclaimer.is_behind:
+            self._reclaimer.help_out(URGENT)
+
+    def write(self, inode: int, start: int, data: memoryview, holes: int | None = None) -> int:
+        """Once `has_room` says so. Returns how many bytes were holes before.
+
+        It is quicker if the caller knows that they were all `holes`, or none.
+        """
+        self.requests += 1
+        return self._core.write(inode, start, data, holes)
+
+    def punch(self, inode: int, start: int, end: int = END) -> int:
+        """Make a range a hole. Returns how many bytes of it were not one."""
+        return self._extents.punch(inode, start, end)
+
+    def drop(self, inodes: list[int]) -> None:
+        """All the bytes of some hundreds of files."""
+        self._extents.drop(inodes)
+
+    def extents_from(self, inode: int, start: int, count: int) -> list[Extent]:
+        """At least `count` of the extents that end after `start`, if there are so many."""
+        return self._extents.following(inode, start, count)
+
+    def put_extent(self, inode: int, extent: Extent) -> None:
+        """With `remove_extent`, for repairing extents that break the rules. Nothing is checked."""
+        self._core.database.extents.put((inode, *extent))
+
+    def remove_extent(self, inode: int, start: int, stripe: int) -> None:
+        self._core.database.extents.remove(inode, start, start + 1)
+        self._core.catalog.touched.add(stripe)
+
+    def unsealed(self) -> dict[int, int]:
+        """The length so far of each stripe that is still in memory."""
+        return {number: stripe.fill for number, stripe in self._log.buffered.items()}
+
+    def locate(self, inode: int, start: int, length: int) -> Located:
+        """Where the bytes of a range are now."""
+        self.requests += 1
+        extents = self._extents.covering(inode, start, start + length)
+        return [(extent, self._source(extent)) for extent in extents]
+
+    def read(self, inode: int, start: int, into: memoryview, located: Located) -> None:
+        """Holes read as zeros."""
+        while True:
+            done = 0
+            try:
+                for (first, length, _, position), source in located:
+                    if first - start > done:
+                        into[done : first - start] = bytes(first - start - done)
+                    done = first - start + length
+                    if isinstance(source, Stripe):
+                        self._reader.read(source, position, into[done - length : done])
+                    else:
+                        into[done - length : done] = source[position : position + length]
+            except OSError:
+                with self._core.lock:
+                    before, located = located, self.locate(inode, start, len(into))
+                if [extent for extent, _ in before] == [extent for extent, _ in located]:
+                    raise
+                continue  # The bytes were moved, and their stripe deleted, while we read.
+            if done < len(into):
+                into[done:] = bytes(len(into) - done)
+            if done >= STREAMING_BYTES and isinstance(source, Stripe):
+                self._read_ahead(inode, start + len(into), source)
+            return
+
+    def _source(self, extent: Extent) -> Stripe | memoryview:
+        _, length, number, position = extent
+        if buffered := self._log.buffered.get(number):
+            if 0 <= position <= buffered.fill - length:
+                return buffered.payload
+        elif (stripe := self._core.catalog.get(number)) and 0 <= position <= stripe.length - length:
+            return stripe
+        raise os_error(errno.EIO, f"an extent points outside stripe {number}")
+
+    def _read_ahead(self, inode: int, start: int, stripe: Stripe) -> None:
+        if self._reader.is_costly(stripe):
+            depth = self._reader.depth(stripe)
+            with self._core.lock:
+                extents = self._extents.covering(
+                    inode, start, start + depth * stripe.layout.capacity
+                )
+                numbers = dict.fromkeys(it[2] for it in extents if it[1] >= STREAMING_BYTES)
+                coming = [self._core.catalog.get(number) for number in list(numbers)[: depth + 1]]
+            for ahead in filter(None, coming):
+                if ahead.number != stripe.number:  # Later reads may have finished with it.
+                    self._reader.prefetch(ahead)

@@ -1,0 +1,192 @@
+"""Which disks the store uses: the members table, and every change to it."""
+
+import logging
+from collections.abc import Callable, Iterable
+
+from ..database.database import Database
+from ..database.members import MemberRow
+from ..disks.drive import Drive
+from ..errors import PoolError, cause
+from ..format import names
+from ..format.labels import MAX_DISKS, Label, Whereabouts
+from ..members.member import Member, Members, ask
+from ..members.states import Event
+from ..meta.replicas import is_level
+from ..meta.survey import Survey, survey_journal
+from . import activation
+from .activation import NO_MAJORITY
+from .core import Core
+from .reclaim import Reclaimer
+
+log = logging.getLogger(__name__)
+_OFFLINE, _LEAVING = 1, 2
+
+
+class Membership:
+    """Its callers take turns, under the pool's `membership_lock`."""
+
+    def __init__(self, core: Core, reclaimer: Reclaimer) -> None:
+        self._core, self._reclaimer, self._members = core, reclaimer, core.members
+
+    @property
+    def is_outdated(self) -> bool:
+        """What was loaded from the first disks may not be the pool, now that others are here."""
+        return activation.is_outdated(self._core)
+
+    def needs_offline_disks(self) -> bool:
+        """Whether the other disks are too few to read the pool, or to write it."""
+        members = self._members
+        online = sum(member.present and not member.offline for member in members)
+        with self._core.lock:
+            tolerates = self._core.catalog.least_tolerance()
+        return online < max(members.majority, len(members.all) - tolerates)
+
+    def start(self, survey: Survey, rolled_back: bool, write: bool) -> None:
+        """Once, with what recovery saw."""
+        members, head = self._members, self._core.journal.head
+        # A reader is soon gone, and may find a use for a disk that the others could do without.
+        if members.exclusive and not self.needs_offline_disks():
+            for member in members:
+                if member.offline:
+                    member.detach("")
+        for member, holding in survey.holdings.items():
+            if head and is_level(holding, head):
+                member.note(Event.FOUND_LEVEL)
+        if write and not rolled_back:
+            self.activate(members, survey=survey)
+        self._core.update_space()
+
+    def compare_histories(self, arrived: Iterable[Member]) -> None:
+        """Before any session: find which of these disks have the newest frame, or other ones."""
+        survey, head = survey_journal(self._members), self._core.journal.head
+        for member in arrived:
+            holding = survey.holdings.get(member)
+            if not (head and holding and activation.is_ours(self._core, member, holding)):
+                continue
+            if is_level(holding, head):
+                member.note(Event.FOUND_LEVEL)
+
+    def activate(
+        self, candidates: Iterable[Member], verify: bool = False, survey: Survey | None = None
+    ) -> None:
+        """Catch these up and make them current. With a majority, the store becomes writable."""
+        try:
+            activation.activate(self._core, candidates, survey, verify)
+        except OSError as error:
+            self._core.read_only = f"the disks cannot be written: {cause(error)}"
+        self._reclaimer.unmovable.clear()
+
+    def force(self) -> None:
+        """The session to come begins without a majority of the disks that had the history."""
+        self._core.journal.is_forced = True
+
+    def refresh(self, may_write: bool) -> None:
+        """After the disks have been probed: work out what the pool can still do."""
+        core, members = self._core, self._members
+        if may_write and len(members.writable()) < members.majority and not core.read_only:
+            log.error("the pool is read-only: %s", NO_MAJORITY)
+            core.read_only = NO_MAJORITY
+        core.update_space()
+
+    def retry_writes(self) -> None:
+        """Seal again the stripes that could not be written."""
+        with self._core.lock:
+            if self._core.log.failure:
+                self._core.log.retry()
+                self._core.update_space()
+
+    def forget_reads(self) -> None:
+        """A disk has come or gone, and stripes that were being read may know better now."""
+        self._core.reader.clear()
+
+    def record(self, member: Member) -> None:
+        """For the next commit: its id, whether it is offline or leaving, and its errors."""
+        flags = member.offline * _OFFLINE | member.leaving * _LEAVING
+        row = MemberRow(member.slot, bytes.fromhex(member.id), flags, member.drive.errors)
+        with self._core.lock:
+            self._core.database.members.put(row)
+            if self._core.journal.epoch:
+                self._core.update_space()
+
+    def record_errors(self) -> None:
+        with self._core.lock:
+            stored = {row.slot: row.errors for row in self._core.database.members.all()}
+            for member in self._members:
+                if stored.get(member.slot, member.drive.errors) != member.drive.errors:
+                    self.record(member)
+
+    def add(self, new: Member) -> None:
+        """Give an attached disk the metadata and a label. Raises PoolError if it takes neither."""
+        core, before = self._core, self._members.all
+        with core.checkpoint_lock, core.commit_lock:
+            self._members.replace([*before, new])
+            self.activate([new])
+            if not new.writable:
+                self._members.replace(before)
+                raise PoolError(f"cannot write to {new.location}: {new.problem or core.read_only}")
+
+    def remove(self, member: Member) -> None:
+        """No stripe uses it any more."""
+        core, members = self._core, self._members
+        with core.checkpoint_lock, core.commit_lock:
+            members.check_majority_without(member, len(members.all) - 1)
+            with core.lock:
+                core.database.members.remove(member.slot)
+            core.commit()
+            members.replace(it for it in members if it is not member)
+            members.label(members.writable(), core.journal.floor)
+        core.update_space()
+
+    def substitute(self, member: Member, id: str, drive: Drive) -> None:
+        """Put a disk that is locked in the slot of a member that is not present."""
+        mount_point = drive.disk.mount_point()
+        with self._core.lock:
+            member.become(id, drive, mount_point)
+            member.attach(None)
+            self.record(member)
+        self.forget_reads()
+
+    def forwarding_label(self, old: Whereabouts) -> Label:
+        """For a disk that was replaced: where the pool has gone, and that it has moved on."""
+        members, floor = self._members, self._core.journal.floor
+        places = (*members.whereabouts(), old)
+        return Label(members.pool, old.id, members.revision, floor, places, members.features)
+
+    def enable_feature(self, feature: str) -> None:
+        with self._core.commit_lock:
+            self._members.features |= {feature}
+            self._members.label(self._members.writable(), self._core.journal.floor)
+
+    def end_session(self) -> None:
+        members = self._members
+        members.label(members.writable(), self._core.journal.floor)
+        ask(members.writable(), lambda it: it.drive.delete([names.OWNER, names.FINDINGS]))
+        activation.keep_reserve(self._core, members.writable())
+
+
+def load_members(members: Members, database: Database, make_drive: Callable[[str], Drive]) -> None:
+    """Labels only help to find disks. The members table says which belong, and in which slot."""
+    rows = database.members.all()
+    listed = {member.id: member for member in members}
+    former = [it for it in members if it.id not in {row.id.hex() for row in rows}]
+    loaded = []
+    for slot, disk, flags, errors in rows:
+        if len(disk) != 16 or not 0 <= slot < MAX_DISKS:
+            raise PoolError(f"the pool's metadata is malformed: disk {slot} has a bad number")
+        member = listed.get(disk.hex())
+        if member is None:
+            # A crash came between the labels and the table, so another disk has its place there.
+            twin = former.pop(0) if former else None
+            location = twin.location if twin else f"{members.all[0].location}.{disk.hex()[:8]}"
+            member = Member(disk.hex(), make_drive(location), twin.mount_point if twin else "")
+        member.slot, member.leaving = slot, bool(flags & _LEAVING)
+        member.drive.errors += errors
+        if flags & _OFFLINE:
+            member.note(Event.TAKEN_OFFLINE)
+        loaded.append(member)
+    for member in members:
+        if member not in loaded:
+            if member.present:
+                members.strangers[member.location] = "a disk removed from this pool"
+            member.detach("")
+    members.replace(loaded)
