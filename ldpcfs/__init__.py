@@ -6,10 +6,10 @@ The public API is the names in `__all__`, here and in `ldpcfs.codecs`. All else 
 import logging
 from typing import TYPE_CHECKING, Any
 
-from .errors import PoolError
+from .support.errors import PoolError
 
 if TYPE_CHECKING:
-    from .volume import Volume, open_pool
+    from .api.volume import Volume, open_pool
 
 __all__ = ["PoolError", "Volume", "open_pool"]
 
@@ -19,6 +19,6 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import volume  # It loads numpy, which most commands do without.
+    from .api import volume  # It loads numpy, which most commands do without.
 
     return getattr(volume, name)

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from ..errors import PoolError, cause
-from ..requests import Request
-from ..turns import Interrupted, Progress, quietly
+from ..support.errors import PoolError, cause
+from ..support.progress import Interrupted, Progress, quietly
+from .protocol import Request
 
 _POLL_SECONDS = 0.05
 _POLLS_FOR_STOPPING = 100

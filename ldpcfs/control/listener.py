@@ -9,11 +9,11 @@ import socket
 import threading
 from collections.abc import Callable
 
-from ..errors import PoolError, cause
+from ..support.errors import PoolError, cause
 from ..support.mounts import device_at
 from . import signals
 from .client import is_listening
-from .places import is_private, make_private, move_aside
+from .paths import is_private, make_private, move_aside
 
 log = logging.getLogger(__name__)
 _LOOK_SECONDS = 0.25

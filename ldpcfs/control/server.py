@@ -9,12 +9,12 @@ import socket
 import time
 from typing import Any
 
-from ..errors import PoolError, cause
-from ..pool import Pool
-from ..requests import MAX_REQUEST_BYTES, parse_request
-from ..turns import Interrupted
-from ..upkeep.jobs import run_job
+from ..pool.pool import Pool
+from ..support.errors import PoolError, cause
+from ..support.progress import Interrupted
+from .dispatch import run_job
 from .listener import Listener
+from .protocol import MAX_REQUEST_BYTES, parse_request
 
 log = logging.getLogger(__name__)
 _PROGRESS_SECONDS = 0.1

@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, NoReturn
 
-from ..turns import Interrupted
+from ..support.progress import Interrupted
 
 GRACE_SECONDS = 1.2
 UNTIL_SECOND_INTERRUPT = float("inf")

@@ -12,8 +12,8 @@ import sqlite3
 from collections.abc import Callable, Collection, Iterable, Sequence, Sized
 from typing import Any
 
-from ..errors import cause, os_error
 from ..format.tables import TABLES, Row, Table, decode_batches, encode_batch
+from ..support.errors import cause, os_error
 
 log = logging.getLogger(__name__)
 

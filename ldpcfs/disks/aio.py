@@ -7,7 +7,7 @@ import struct
 import sys
 from collections.abc import Iterator, Sequence
 
-from ..errors import os_error
+from ..support.errors import os_error
 
 _CALLS = {"x86_64": (206, 209, 208), "aarch64": (0, 2, 4), "riscv64": (0, 2, 4)}
 """The numbers of io_setup, io_submit and io_getevents, for which libc has no functions."""

@@ -3,9 +3,9 @@
 import contextlib
 from queue import SimpleQueue
 
-from ..errors import os_error
+from ..support.errors import os_error
 from .aio import sync_together
-from .drive import Drive
+from .managed import ManagedDisk
 
 _Answer = SimpleQueue[int | None]
 """The errno of the leader's sync, 0, or None if it made none."""
@@ -19,22 +19,22 @@ class JointWrite:
     first claims the disk, and the other does not sync it.
     """
 
-    def __init__(self, data: bytes, places: dict[Drive, tuple[str, int]]) -> None:
+    def __init__(self, data: bytes, places: dict[ManagedDisk, tuple[str, int]]) -> None:
         self._data, self._places = data, places
-        self._claims: dict[Drive, _Answer | None] = {}
+        self._claims: dict[ManagedDisk, _Answer | None] = {}
 
     def lead(self) -> None:
         """Syncs that start together share their work, if the disks share a device."""
         written = {}
-        for drive, (name, offset) in self._places.items():
-            if drive not in self._claims and not drive.disk.instant and not drive.disk.remote:
+        for disk, (name, offset) in self._places.items():
+            if disk not in self._claims and not disk.backend.instant and not disk.backend.remote:
                 with contextlib.suppress(OSError):
-                    written[drive] = drive.begin_extending(name, offset, self._data)
+                    written[disk] = disk.begin_extending(name, offset, self._data)
         descriptors, answers = [], []
         try:
-            for drive, file in written.items():
+            for disk, file in written.items():
                 answer: _Answer = SimpleQueue()
-                if file and self._claims.setdefault(drive, answer) is answer:
+                if file and self._claims.setdefault(disk, answer) is answer:
                     answers.append(answer)
                     descriptors.append(file.fileno())
             for index, code in sync_together(descriptors):
@@ -43,11 +43,11 @@ class JointWrite:
             for answer in answers:
                 answer.put(None)
 
-    def finish(self, drive: Drive) -> None:
+    def finish(self, disk: ManagedDisk) -> None:
         """Returns once the bytes are durable on this disk."""
-        if (answer := self._claims.setdefault(drive, None)) is None:
-            drive.extend(*self._places[drive], self._data)
+        if (answer := self._claims.setdefault(disk, None)) is None:
+            disk.extend(*self._places[disk], self._data)
         elif (code := answer.get()) is None:
-            drive.extend(*self._places[drive], None)
+            disk.extend(*self._places[disk], None)
         elif code:
             raise os_error(code)

@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
-from ..errors import cause, os_error
+from ..support.errors import cause, os_error
 from ..support.processes import is_gone, machine
 
 log = logging.getLogger(__name__)

@@ -13,8 +13,8 @@ import weakref
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..errors import os_error
 from ..format import names
+from ..support.errors import os_error
 from ..support.mounts import mount_holding
 from .base import Buffer, Disk, OpenFile, Space
 from .files import SAFELY, Descriptor, LocalLeases, make_directory_durably

@@ -5,7 +5,7 @@ import re
 from importlib import import_module
 from typing import NamedTuple
 
-from ..errors import PoolError
+from ..support.errors import PoolError
 from .base import Disk
 from .local import LocalDisk
 

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable
 
 from ..support.workers import Workers
-from .drive import Drive
+from .managed import ManagedDisk
 
-Waiting = deque[tuple[Drive, Callable[[], None]]]
+Waiting = deque[tuple[ManagedDisk, Callable[[], None]]]
 Starter = Callable[[Waiting], None]
 
 _QUICK_SECONDS = 0.004
@@ -46,5 +46,5 @@ class Relay:
             self._pause = _PAUSE_CALLS if self._strikes > 2 else 0
         with contextlib.suppress(IndexError):
             while True:
-                drive, work = waiting.popleft()
-                drive.workers.submit(work)
+                disk, work = waiting.popleft()
+                disk.workers.submit(work)

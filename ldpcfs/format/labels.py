@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from xxhash import xxh3_64_intdigest
 
-from ..errors import PoolError
+from ..support.errors import PoolError
 from .records import Collector, Kind, seal
 
 VERSION = 1

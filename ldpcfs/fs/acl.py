@@ -7,7 +7,7 @@ import errno
 import re
 import struct
 
-from ..errors import os_error
+from ..support.errors import os_error
 
 FEATURE = "acl"
 ACCESS, DEFAULT = NAMES = b"system.posix_acl_access", b"system.posix_acl_default"

@@ -5,8 +5,8 @@ import os
 import stat
 from time import time_ns
 
-from ..errors import os_error
 from ..store.store import Store
+from ..support.errors import os_error
 from . import acl, limits
 from .inodes import Inode, Inodes
 from .tree import SYMLINK_ATTRIBUTE

@@ -4,8 +4,8 @@ import errno
 import stat
 from time import time_ns
 
-from ..errors import os_error
 from ..store.store import Store
+from ..support.errors import os_error
 from . import limits
 from .inodes import Inode, Inodes
 

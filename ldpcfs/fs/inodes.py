@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
-from ..errors import os_error
 from ..store.store import Store
 from ..support.cache import Cache
+from ..support.errors import os_error
 from .counts import Counts
 from .generations import Generations
 

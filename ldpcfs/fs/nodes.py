@@ -4,8 +4,8 @@ import errno
 import stat
 from collections.abc import Iterable
 
-from ..errors import os_error
 from ..store.store import Store
+from ..support.errors import os_error
 from .attributes import Attributes
 from .files import Files
 from .inodes import Inode, Inodes

@@ -6,9 +6,9 @@ import stat
 from collections.abc import Container, Iterator
 from time import time_ns
 
-from ..errors import os_error
 from ..store.store import Store
 from ..support.cache import Cache
+from ..support.errors import os_error
 from . import acl, limits
 from .inodes import ROOT, Inode, Inodes
 

@@ -6,24 +6,24 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-from ..disks.calls import Calls
-from ..disks.drive import Drive
+from ..disks.deadlines import Calls
 from ..disks.locations import is_url, normalise, real_location
-from ..errors import PoolError, cause
+from ..disks.managed import ManagedDisk
 from ..format import names
 from ..format.labels import Label
+from ..support.errors import PoolError, cause
 from .member import Member, Members, label_on
 from .selection import Sighting, leads, select
 
-DriveMaker = Callable[[str], Drive]
+DiskMaker = Callable[[str], ManagedDisk]
 
 
 class _Search:
     """Reads the label in each place once. Nothing is locked or changed."""
 
-    def __init__(self, make_drive: DriveMaker) -> None:
-        self._make_drive, self._real = make_drive, cache(real_location)
-        self.drives: dict[str, Drive] = {}
+    def __init__(self, make_disk: DiskMaker) -> None:
+        self._make_disk, self._real = make_disk, cache(real_location)
+        self.disks: dict[str, ManagedDisk] = {}
         self.errors: dict[str, OSError] = {}
         self.seen: dict[str, Sighting] = {}
         """All three are by real location."""
@@ -31,18 +31,18 @@ class _Search:
     def visit(self, locations: Iterable[str], named: bool) -> bool:
         """Returns whether any of them was new."""
         calls: Calls[str, Label | None] = Calls()
-        before = len(self.drives)
+        before = len(self.disks)
         for location in locations:
-            if (real := self._real(location)) not in self.drives:
-                drive = self.drives[real] = self._make_drive(location)
-                calls.start(real, drive, _peek, drive)
+            if (real := self._real(location)) not in self.disks:
+                disk = self.disks[real] = self._make_disk(location)
+                calls.start(real, disk, _peek, disk)
         for real, label in sorted(calls.wait(needed=not self.seen).items()):
             if label:
                 places = (replace(it, location=self._real(it.location)) for it in label.members)
-                label, disk = replace(label, members=tuple(places)), self.drives[real].disk
-                self.seen[real] = Sighting(disk.location, real, label, named, disk.mount_point())
+                label, at = replace(label, members=tuple(places)), self.disks[real].backend
+                self.seen[real] = Sighting(at.location, real, label, named, at.mount_point())
         self.errors |= calls.failures
-        return len(self.drives) > before
+        return len(self.disks) > before
 
 
 class Discovery(NamedTuple):
@@ -52,8 +52,8 @@ class Discovery(NamedTuple):
     found: list[Member]
 
 
-def discover(paths: Sequence[str], make_drive: DriveMaker) -> Discovery:
-    search = _Search(make_drive)
+def discover(paths: Sequence[str], make_disk: DiskMaker) -> Discovery:
+    search = _Search(make_disk)
     given = [normalise(path) for path in paths]
     search.visit(given, named=True)
     for location in given:
@@ -62,7 +62,7 @@ def discover(paths: Sequence[str], make_drive: DriveMaker) -> Discovery:
             search.visit(inside, named=True)
     if not search.seen:
         for real, error in search.errors.items():
-            raise PoolError(f"cannot read a pool at {search.drives[real].location}: {cause(error)}")
+            raise PoolError(f"cannot read a pool at {search.disks[real].location}: {cause(error)}")
         raise PoolError(f"no ldpcfs pool at {', '.join(given)}: no disk there has a readable label")
     while True:
         places, directories = leads(list(search.seen.values()))
@@ -74,26 +74,26 @@ def discover(paths: Sequence[str], make_drive: DriveMaker) -> Discovery:
     newest, listed, found = selection.newest, [], []
     for id in dict.fromkeys([*(place.id for place in newest.members), *selection.disks]):
         if sighting := selection.disks.get(id):
-            found.append(Member(id, search.drives[sighting.real], sighting.mount_point))
+            found.append(Member(id, search.disks[sighting.real], sighting.mount_point))
             listed.append(found[-1])
             continue
         spot = selection.vacancies[id]
         failure = search.errors.get(spot.location)
         problem = "" if not failure or isinstance(failure, FileNotFoundError) else cause(failure)
-        # A call that was given up may still be running, and a former member has its own drive.
-        drive = search.drives[spot.location] if failure else make_drive(spot.location)
-        listed.append(Member(id, drive, spot.mount_point, problem=problem))
+        # A call that was given up may still be running, and a former member has its own.
+        disk = search.disks[spot.location] if failure else make_disk(spot.location)
+        listed.append(Member(id, disk, spot.mount_point, problem=problem))
     members = Members(newest.pool, tuple(listed), newest.revision, newest.features)
     members.strangers = selection.strangers
     return Discovery(members, listed[: len(newest.members)], found)
 
 
-def _peek(drive: Drive) -> Label | None:
-    drive.disk.open()
+def _peek(disk: ManagedDisk) -> Label | None:
+    disk.backend.open()
     try:
-        return label_on(drive)
+        return label_on(disk)
     finally:
-        drive.close()
+        disk.close()
 
 
 def _named_by_create(url: str) -> list[str]:

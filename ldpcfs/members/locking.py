@@ -9,24 +9,24 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from ..disks.drive import Drive
 from ..disks.locations import is_url
-from ..errors import PoolBusy, PoolError, cause, os_error
+from ..disks.managed import ManagedDisk
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, Label, Owner, read_owner
+from ..support.errors import PoolBusy, PoolError, cause, os_error
 from ..support.mounts import is_within
 from ..support.processes import is_gone
-from .discovery import DriveMaker, discover
+from .discovery import DiskMaker, discover
 from .member import Member, Members, ask, label_on
 
 _RETRY_SECONDS = 2.0
 
 
 def take(
-    paths: Sequence[str], make_drive: DriveMaker, write: bool, owner: Owner | None = None
+    paths: Sequence[str], make_disk: DiskMaker, write: bool, owner: Owner | None = None
 ) -> Members:
     """Find a pool's disks and lock them: shared, unless to write or for an `owner`."""
-    members, _, found = discover(paths, make_drive)
+    members, _, found = discover(paths, make_disk)
     members.exclusive = write or owner is not None
     members.owner = owner or members.owner
     try:
@@ -59,7 +59,7 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
     """Attach each candidate whose place holds its own disk, once that is locked."""
 
     def own_label(member: Member) -> Label:
-        label = label_on(member.drive)
+        label = label_on(member.disk)
         if label is None:
             raise os_error(errno.ENOENT, "it has no label")
         if (label.pool, label.disk) != (members.pool, member.id):
@@ -67,21 +67,21 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
         return label
 
     def hold(member: Member) -> Label | PoolBusy:
-        drive = member.drive
+        disk = member.disk
         try:
-            drive.disk.open()
+            disk.backend.open()
             own_label(member)
-            if not drive.disk.lock(members.exclusive):
-                busy = busy_error(drive)
-                drive.close()
+            if not disk.backend.lock(members.exclusive):
+                busy = busy_error(disk)
+                disk.close()
                 return busy
-            if members.exclusive and drive.disk.shared and (unseen := _unseen_owner(drive)):
-                drive.close()
+            if members.exclusive and disk.backend.shared and (unseen := _unseen_owner(disk)):
+                disk.close()
                 return unseen
-            drive.measure()
+            disk.measure()
             return own_label(member)  # Its last owner may have written one since we looked.
         except OSError:
-            drive.close()
+            disk.close()
             raise
 
     calls = ask(candidates, hold, needed)
@@ -102,34 +102,34 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
 
 def announce(members: Members, member: Member) -> None:
     """Leave word of who has the disk. It doubles as a test that the disk takes writes."""
-    disk = member.drive.disk
+    disk = member.disk.backend
     note = replace(members.owner, location=member.real_location, leased=disk.shared or disk.remote)
-    member.drive.store(names.OWNER, [note.to_file()])
+    member.disk.store(names.OWNER, [note.to_file()])
 
 
-def busy_error(drive: Drive) -> PoolBusy:
-    owner = _owner_of(drive)
+def busy_error(disk: ManagedDisk) -> PoolBusy:
+    owner = _owner_of(disk)
     if owner is None:
-        return PoolBusy(f"the pool is in use: another process has locked {drive.location}")
-    if owner.location and not _is_same_place(owner.location, drive.location):
+        return PoolBusy(f"the pool is in use: another process has locked {disk.location}")
+    if owner.location and not _is_same_place(owner.location, disk.location):
         # The note may have been copied with the disk, and then leads to the original's owner.
         return PoolBusy(
-            f"the pool is in use: another process has locked {drive.location}, which as "
+            f"the pool is in use: another process has locked {disk.location}, which as "
             f"{owner.location} was already {owner}"
         )
     return PoolBusy(f"the pool is already {owner}", owner.socket if _answers(owner) else None)
 
 
-def _unseen_owner(drive: Drive) -> PoolBusy | None:
+def _unseen_owner(disk: ManagedDisk) -> PoolBusy | None:
     """The machine that serves a filesystem locks it without a lease, and its clients cannot see."""
-    owner = _owner_of(drive)
+    owner = _owner_of(disk)
     if owner is None or owner.leased:
         return None
     if owner.host == socket.gethostname() and is_gone(owner.process):
         return None
     return PoolBusy(
         f"the pool seems to be already {owner}, whose lock cannot be seen from here. If that has "
-        f"ended, or this is a copy, delete {drive.location}/{names.OWNER} and the same file on "
+        f"ended, or this is a copy, delete {disk.location}/{names.OWNER} and the same file on "
         "the other disks"
     )
 
@@ -143,9 +143,9 @@ def _is_same_place(one: str, other: str) -> bool:
         return False
 
 
-def _owner_of(drive: Drive) -> Owner | None:
+def _owner_of(disk: ManagedDisk) -> Owner | None:
     with contextlib.suppress(OSError):
-        return read_owner(drive.read_file(names.OWNER, MAX_FILE_BYTES))
+        return read_owner(disk.read_file(names.OWNER, MAX_FILE_BYTES))
     return None
 
 

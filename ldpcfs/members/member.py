@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from ..disks.calls import Calls
-from ..disks.drive import Drive
+from ..disks.deadlines import Calls
 from ..disks.locations import real_location
+from ..disks.managed import ManagedDisk
 from ..disks.relay import Starter
-from ..errors import PoolError, cause
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, Label, Owner, Whereabouts, pool_seed, read_label
+from ..support.errors import PoolError, cause
 from .states import OURS, PRESENT, READABLE, TRANSITIONS, Event, State
 
 Result = TypeVar("Result")
@@ -29,21 +29,21 @@ class Member:
     """A disk of the pool. Stripes name it by `slot`, which its replacement inherits."""
 
     def __init__(
-        self, id: str, drive: Drive, mount_point: str = "", slot: int = -1, problem: str = ""
+        self, id: str, disk: ManagedDisk, mount_point: str = "", slot: int = -1, problem: str = ""
     ) -> None:
         self.slot, self.problem = slot, problem
         self.leaving = False
         """It is being removed, or is not yet fully added, and so gets no new stripes."""
         self._state, self._lock = State.MISSING, threading.Lock()
-        self.become(id, drive, mount_point)
+        self.become(id, disk, mount_point)
 
-    def become(self, id: str, drive: Drive, mount_point: str) -> None:
+    def become(self, id: str, disk: ManagedDisk, mount_point: str) -> None:
         assert not self.present
-        self.id, self.drive, self.mount_point = id, drive, mount_point
-        self.real_location = real_location(drive.location)
+        self.id, self.disk, self.mount_point = id, disk, mount_point
+        self.real_location = real_location(disk.location)
         self.label: Label | None = None
         """What the disk had when it was attached."""
-        drive.on_stall = lambda: self.note(Event.MISSED_DEADLINE) if self.drive is drive else None
+        disk.on_stall = lambda: self.note(Event.MISSED_DEADLINE) if self.disk is disk else None
 
     @property
     def state(self) -> State:
@@ -51,7 +51,7 @@ class Member:
 
     @property
     def location(self) -> str:
-        return self.drive.location
+        return self.disk.location
 
     @property
     def present(self) -> bool:
@@ -59,7 +59,7 @@ class Member:
 
     @property
     def readable(self) -> bool:
-        return self._state in READABLE and not self.drive.stalled
+        return self._state in READABLE and not self.disk.stalled
 
     @property
     def writable(self) -> bool:
@@ -68,7 +68,7 @@ class Member:
     @property
     def is_up_to_date(self) -> bool:
         """It answers, and has the newest metadata."""
-        return self._state in (State.CURRENT, State.LEVEL)
+        return self._state in (State.CURRENT, State.IN_SYNC)
 
     @property
     def offline(self) -> bool:
@@ -81,7 +81,7 @@ class Member:
     def attach(self, label: Label | None) -> None:
         """Its disk is open and locked."""
         self.label, self.problem = label, ""
-        self.drive.resume()
+        self.disk.resume()
         self.note(Event.ATTACHED)
 
     def fail(self, error: OSError) -> None:
@@ -90,15 +90,15 @@ class Member:
             log.warning("cannot write to %s: %s", self.location, cause(error))
         self.note(Event.RAN_OUT_OF_SPACE if error.errno in NO_SPACE else Event.FAILED_WRITE)
         self.problem = cause(error)
-        self.drive.errors += error.errno not in (errno.ETIMEDOUT, *NO_SPACE)
+        self.disk.errors += error.errno not in (errno.ETIMEDOUT, *NO_SPACE)
 
     def detach(self, problem: str) -> None:
         self.note(Event.DETACHED)
         self.problem = problem
-        if self.drive.disk.remote:
-            self.drive.workers.submit(self.drive.close)
+        if self.disk.backend.remote:
+            self.disk.workers.submit(self.disk.close)
         else:
-            self.drive.close()
+            self.disk.close()
 
 
 @dataclass(eq=False)
@@ -152,7 +152,7 @@ class Members:
         label = Label(self.pool, "", self.revision, floor, self.whereabouts(), self.features)
 
         def write(member: Member) -> None:
-            write_label(member.drive, replace(label, disk=member.id))
+            write_label(member.disk, replace(label, disk=member.id))
 
         return list(write_to(members, write, self.majority))
 
@@ -164,7 +164,7 @@ class Members:
         calls: Calls[Member, None] = Calls()
         for member in self.all:
             member.note(Event.DETACHED)
-            calls.start(member, member.drive, member.drive.close)
+            calls.start(member, member.disk, member.disk.close)
         calls.wait()
 
 
@@ -177,7 +177,7 @@ def ask(
     """Call `function` for all members at once, and wait."""
     calls: Calls[Member, Result] = Calls(relay)
     for member in members:
-        calls.start(member, member.drive, function, member)
+        calls.start(member, member.disk, function, member)
     calls.wait(needed)
     return calls
 
@@ -195,17 +195,17 @@ def write_to(
     return calls.results
 
 
-def label_on(drive: Drive) -> Label | None:
-    return read_label(drive.read_file(name, MAX_FILE_BYTES) for name in names.LABELS)
+def label_on(disk: ManagedDisk) -> Label | None:
+    return read_label(disk.read_file(name, MAX_FILE_BYTES) for name in names.LABELS)
 
 
-def write_label(drive: Drive, label: Label) -> None:
+def write_label(disk: ManagedDisk, label: Label) -> None:
     """One file after the other, so that a crash leaves one of them whole."""
     content = label.to_file()
     for name in names.LABELS:
         # A full disk may not give back the space of a file that is made anew.
-        cramped = drive.space.free < _ROOM_FOR_LABELS_BYTES
-        if cramped and len(drive.read_file(name, MAX_FILE_BYTES)) == len(content):
-            drive.patch(name, [(0, content)])
+        cramped = disk.space.free < _ROOM_FOR_LABELS_BYTES
+        if cramped and len(disk.read_file(name, MAX_FILE_BYTES)) == len(content):
+            disk.patch(name, [(0, content)])
         else:
-            drive.store(name, [content])
+            disk.store(name, [content])

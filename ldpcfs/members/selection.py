@@ -11,8 +11,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from ..errors import PoolError
 from ..format.labels import Label, Whereabouts
+from ..support.errors import PoolError
 from .moves import Move, move_of
 
 

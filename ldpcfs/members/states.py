@@ -10,7 +10,7 @@ class State(Enum):
     """It can be read, and must be caught up before it is written."""
     FULL = auto()
     """As STALE, because it had no room."""
-    LEVEL = auto()
+    IN_SYNC = auto()
     """It has the newest frame of a pool that is not being written."""
     CURRENT = auto()
     """It has the whole journal, and takes every write."""
@@ -27,7 +27,7 @@ class State(Enum):
 class Event(Enum):
     ATTACHED = auto()
     DETACHED = auto()
-    FOUND_LEVEL = auto()
+    FOUND_IN_SYNC = auto()
     FOUND_DIVERGED = auto()
     CAUGHT_UP = auto()
     MISSED_WRITE = auto()
@@ -39,7 +39,7 @@ class Event(Enum):
     BROUGHT_ONLINE = auto()
 
 
-_OURS = State.STALE, State.FULL, State.LEVEL, State.CURRENT
+_OURS = State.STALE, State.FULL, State.IN_SYNC, State.CURRENT
 READABLE = frozenset({*_OURS, State.DIVERGED, State.STANDBY})
 PRESENT = READABLE | {State.STALLED}
 OURS = frozenset(_OURS)
@@ -48,10 +48,10 @@ OURS = frozenset(_OURS)
 TRANSITIONS: dict[Event, dict[State, State]] = {
     Event.ATTACHED: {State.MISSING: State.STALE, State.OFFLINE: State.STANDBY},
     Event.DETACHED: dict.fromkeys(PRESENT, State.MISSING) | {State.STANDBY: State.OFFLINE},
-    Event.FOUND_LEVEL: {State.STALE: State.LEVEL},
+    Event.FOUND_IN_SYNC: {State.STALE: State.IN_SYNC},
     Event.FOUND_DIVERGED: dict.fromkeys(_OURS, State.DIVERGED),
     Event.CAUGHT_UP: dict.fromkeys(_OURS, State.CURRENT),
-    Event.MISSED_WRITE: {State.LEVEL: State.STALE, State.CURRENT: State.STALE},
+    Event.MISSED_WRITE: {State.IN_SYNC: State.STALE, State.CURRENT: State.STALE},
     Event.FAILED_WRITE: dict.fromkeys(_OURS, State.STALE),
     Event.RAN_OUT_OF_SPACE: dict.fromkeys(_OURS, State.FULL),
     Event.MISSED_DEADLINE: dict.fromkeys(_OURS, State.STALLED),

@@ -11,11 +11,11 @@ import stat
 from collections.abc import Callable
 from functools import partial
 
-from ..errors import os_error
 from ..fs import acl, limits
 from ..fs.attributes import SELINUX
 from ..fs.inodes import Inode
-from ..pool import Pool
+from ..pool.pool import Pool
+from ..support.errors import os_error
 from . import libfuse
 from .binding import LARGEST_REQUEST_BYTES, Binding, guarded
 from .callers import caller, keeps_set_id

@@ -15,11 +15,11 @@ from typing import Any, NoReturn
 from ..control import signals
 from ..control.listener import note_mounted
 from ..disks.locations import normalise
-from ..errors import PoolError, cause
+from ..support.errors import PoolError, cause
+from ..support.progress import Interrupted
 from ..support.text import printable
-from ..turns import Interrupted
+from .mount_points import detach, is_dead, mount_at
 from .options import MountOptions
-from .points import detach, is_dead, mount_at
 from .surroundings import Log, check_mount_point, open_log, step_aside
 
 log = logging.getLogger(__name__)

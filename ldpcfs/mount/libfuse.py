@@ -12,8 +12,8 @@ from collections.abc import Callable
 from ctypes import c_char_p, c_double, c_int, c_int64, c_size_t, c_uint, c_uint64, c_void_p
 from typing import Any
 
-from ..errors import PoolError
-from .points import INSTALL_FUSE
+from ..support.errors import PoolError
+from .mount_points import INSTALL_FUSE
 
 _OLDEST = (3, 10)
 _NAMES = ("libfuse3.so.4", "libfuse3.so.3")

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Protocol
 
-from ..disks.calls import waiter
+from ..disks.deadlines import waiter
 from ..support.workers import Workers
 
 _THREADS = 32

@@ -11,18 +11,18 @@ import threading
 from collections.abc import Callable, Sequence
 
 from ..control import signals
-from ..control.places import socket_path
+from ..control.paths import socket_path
 from ..control.server import ControlServer
-from ..disks.drive import DEADLINE_SECONDS
 from ..disks.locations import normalise
-from ..errors import PoolError, cause
+from ..disks.managed import DEADLINE_SECONDS
 from ..format.labels import Owner
 from ..fs import acl
-from ..pool import Environment, Pool
-from ..stripes.warming import warm_up
-from ..upkeep.keeper import SCRUB_INTERVAL_SECONDS, Keeper
+from ..pool.pool import Environment, Pool
+from ..stripes.precompile import warm_up
+from ..support.errors import PoolError, cause
+from ..upkeep.background import SCRUB_INTERVAL_SECONDS, Background
+from .mount_points import detach, is_dead, mount_at
 from .options import MountOptions
-from .points import detach, is_dead, mount_at
 
 log = logging.getLogger(__name__)
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -52,12 +52,12 @@ def serve(
         if options.adds_acls:
             pool.enable_feature(acl.FEATURE)
         server = ControlServer(pool, {"log": log_file})
-        keeper = Keeper(pool, options.seconds.get("scrub_interval", SCRUB_INTERVAL_SECONDS))
+        background = Background(pool, options.seconds.get("scrub_interval", SCRUB_INTERVAL_SECONDS))
         try:
             _run(pool, normalise(paths[0]), options, on_ready)
         finally:
             server.announce_ending()
-            keeper.stop()
+            background.stop()
     finally:
         try:
             pool.close()

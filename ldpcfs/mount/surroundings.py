@@ -13,8 +13,8 @@ import time
 from typing import NamedTuple
 from urllib.parse import quote
 
-from ..control.places import make_private, socket_directory
-from ..errors import PoolError
+from ..control.paths import make_private, socket_directory
+from ..support.errors import PoolError
 from ..support.mounts import resolve_outside
 
 _TEMPORARY = ("/var/tmp", "/usr/tmp", "/tmp", "/dev/shm")

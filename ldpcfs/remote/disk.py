@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from ..disks.base import Buffer, Disk, Space
 from ..disks.lease import Lease, is_lease
-from ..errors import os_error
+from ..support.errors import os_error
 from .service import Entry, Service
 
 Result = TypeVar("Result")

@@ -17,7 +17,7 @@ from s3fs import S3FileSystem
 
 from ..disks.base import Space
 from ..disks.locations import Url
-from ..errors import os_error
+from ..support.errors import os_error
 from .disk import RemoteDisk
 from .service import (
     CONNECT_SECONDS,

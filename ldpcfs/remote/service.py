@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from fsspec.asyn import get_loop
 
 from ..disks.base import Space
-from ..errors import os_error
+from ..support.errors import os_error
 
 Result = TypeVar("Result")
 

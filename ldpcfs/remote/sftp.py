@@ -14,7 +14,7 @@ from asyncssh import FXF_CREAT, FXF_READ, FXF_TRUNC, FXF_WRITE, SFTPAttrs, SFTPC
 
 from ..disks.base import Space
 from ..disks.locations import Url
-from ..errors import os_error
+from ..support.errors import os_error
 from .disk import RemoteDisk
 from .service import UNLIMITED_BYTES, Entry, Service, Transient, together, unexpected
 from .ssh import Session

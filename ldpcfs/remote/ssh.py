@@ -13,7 +13,7 @@ from fsspec.asyn import get_loop, sync
 from sshfs import SSHFileSystem
 
 from ..disks.locations import Url
-from ..errors import cause, os_error
+from ..support.errors import cause, os_error
 from .service import CONNECT_SECONDS, Transient
 
 _KNOWN_HOSTS = ["~/.ssh/known_hosts", "/etc/ssh/ssh_known_hosts"]

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from functools import partial
 
 from ..format import names
+from ..journal.recovery import FORCED_AT, has_diverged
+from ..journal.replicas import Unreadable, catch_up
+from ..journal.scan import JournalScan, Replica, scan_journal
 from ..members.locking import announce
 from ..members.member import NO_SPACE, Member, Members, ask, write_to
 from ..members.states import OURS, Event, State
-from ..meta.recovery import FORCED_AT, has_diverged
-from ..meta.replicas import Unreadable, catch_up
-from ..meta.survey import Holding, Survey, survey_journal
 from .core import Core
 from .scrubs import BAD_METADATA
 
@@ -25,7 +25,9 @@ def is_outdated(core: Core) -> bool:
     return not core.journal.epoch and any(it.state is State.DIVERGED for it in core.members)
 
 
-def activate(core: Core, candidates: Iterable[Member], survey: Survey | None, verify: bool) -> None:
+def activate(
+    core: Core, candidates: Iterable[Member], scan: JournalScan | None, verify: bool
+) -> None:
     """Nothing at all is written unless a majority is present."""
     members, journal = core.members, core.journal
     if is_outdated(core) or len(members.voters()) < members.majority:
@@ -36,13 +38,11 @@ def activate(core: Core, candidates: Iterable[Member], survey: Survey | None, ve
     needed = members.majority - len(members.writable())
     responsive = write_to(wanted, partial(_announce, members), needed)
     with core.checkpoint_lock, core.commit_lock:
-        survey = survey or survey_journal(members)
-        for member, error in survey.failures.items():
+        scan = scan or scan_journal(members)
+        for member, error in scan.failures.items():
             member.fail(error)
         targets = [
-            it
-            for it in responsive
-            if it in survey.holdings and is_ours(core, it, survey.holdings[it])
+            it for it in responsive if it in scan.replicas and is_ours(core, it, scan.replicas[it])
         ]
         if is_outdated(core):
             core.read_only = OUTDATED
@@ -51,13 +51,13 @@ def activate(core: Core, candidates: Iterable[Member], survey: Survey | None, ve
             damaged = core.database.settings.numbered(BAD_METADATA)
         verify = verify or any(member.slot in damaged for member in targets)
         try:
-            level = catch_up(members, journal, survey, targets, verify)
+            caught_up = catch_up(members, journal, scan, targets, verify)
         except Unreadable:
             if core.read_only:
                 return
             core.checkpoint()  # The working copy is whole, whatever has happened to the disks.
-            level = catch_up(members, journal, survey_journal(members), targets, verify)
-        for member in level:
+            caught_up = catch_up(members, journal, scan_journal(members), targets, verify)
+        for member in caught_up:
             member.note(Event.CAUGHT_UP)
             member.problem = ""
         # A label comes last: a new disk has no say in what the history is until it holds it.
@@ -66,10 +66,10 @@ def activate(core: Core, candidates: Iterable[Member], survey: Survey | None, ve
             core.read_only = NO_MAJORITY
             return
         with core.lock:
-            repaired = {member.slot: 0 for member in level if member.writable}
+            repaired = {member.slot: 0 for member in caught_up if member.writable}
             core.database.settings.replace_numbered(BAD_METADATA, damaged | repaired)
         _resume(core)
-    keep_reserve(core, (member for member in level if member.writable))
+    keep_reserve(core, (member for member in caught_up if member.writable))
 
 
 def keep_reserve(core: Core, members: Iterable[Member]) -> None:
@@ -79,8 +79,8 @@ def keep_reserve(core: Core, members: Iterable[Member]) -> None:
     size = max(files, _FEWEST_FILES) * _RESERVE_BYTES_PER_FILE
 
     def allocate(member: Member) -> None:
-        if member.drive.space.free > 4 * size:
-            member.drive.disk.allocate(names.RESERVE, size)
+        if member.disk.space.free > 4 * size:
+            member.disk.backend.allocate(names.RESERVE, size)
 
     ask(members, allocate)
 
@@ -93,18 +93,18 @@ def _announce(members: Members, member: Member) -> None:
         except OSError as error:
             if error.errno not in NO_SPACE:
                 raise
-    member.drive.delete([names.RESERVE])
+    member.disk.delete([names.RESERVE])
     try:
         announce(members, member)
     except OSError as error:
         if error.errno not in NO_SPACE:
             raise
     with contextlib.suppress(OSError):
-        member.drive.measure()
+        member.disk.measure()
 
 
-def is_ours(core: Core, member: Member, holding: Holding) -> bool:
-    journal, theirs = core.journal, holding.head
+def is_ours(core: Core, member: Member, replica: Replica) -> bool:
+    journal, theirs = core.journal, replica.head
     if journal.head is None or theirs is None or theirs.session == journal.session:
         return True
     with core.lock:

@@ -10,10 +10,10 @@ import numpy as np
 from ..codecs.code import Code, Mask
 from ..database.database import Database
 from ..database.stripes import StripeRow
-from ..errors import PoolError
 from ..stripes.layout import Layout
 from ..stripes.stripe import Stripe, columns_in
 from ..support.cache import Cache
+from ..support.errors import PoolError
 
 _CACHED_CHECKSUMS = 2 << 20
 

@@ -6,14 +6,14 @@ import time
 from collections.abc import Callable
 
 from ..database.database import Database
-from ..errors import os_error
 from ..format.tables import DAMAGE, STRIPES, TAILS
+from ..journal.checkpoint import write_checkpoint
+from ..journal.writer import Journal
 from ..members.member import Members
-from ..meta.checkpoint import write_checkpoint
-from ..meta.journal import Journal
 from ..stripes.reader import Reader
 from ..stripes.stripe import Stripe
-from ..support.guard import guard
+from ..support.errors import os_error
+from ..support.guarded_lock import guard
 from .catalog import Catalog
 from .extents import Extents
 from .log import SMALL_TAIL_BYTES, Log
@@ -47,7 +47,7 @@ class Core:
         self.log = Log(changed, database, self.catalog, members, self.space, threaded)
         self.reader = Reader(members, self._suspect)
         self.suspects: dict[int, set[int]] = {}
-        """Stripes in which damage was seen and is not yet mended, with the slots of its disks."""
+        """Stripes in which damage was seen and is not yet repaired, with the slots of its disks."""
         self.read_only: str | None = "the pool was opened read-only"
         """Why nothing can be changed."""
         self.may_grow = True

@@ -3,9 +3,9 @@
 import errno
 
 from ..database.extents import Extent
-from ..errors import os_error
 from ..stripes.reader import STREAMING_BYTES
 from ..stripes.stripe import Stripe
+from ..support.errors import os_error
 from .core import Core
 from .extents import END
 from .reclaim import URGENT, Reclaimer

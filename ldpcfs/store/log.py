@@ -8,13 +8,13 @@ from enum import Enum, auto
 from functools import partial
 
 from ..database.database import Database
-from ..disks.calls import waiter
-from ..errors import PoolError, cause, os_error
+from ..disks.deadlines import waiter
 from ..members.member import NO_SPACE, Members, ask
 from ..members.states import State
 from ..stripes.layout import Layout
 from ..stripes.sealing import write_stripe
 from ..stripes.stripe import Stripe
+from ..support.errors import PoolError, cause, os_error
 from ..support.workers import Workers
 from .catalog import Catalog
 from .space import RESERVED_STRIPES, Space
@@ -222,11 +222,11 @@ class Log:
             members = self._space.place(layout, number, buffered.fill)
         slots, salt = bytes(member.slot for member in members), secrets.randbits(63)
         stripe = Stripe(number, layout, buffered.fill, salt, frozenset(), slots, self._members.seed)
-        drives = [member.drive if member.writable else None for member in members]
-        missed = {column for column, drive in enumerate(drives) if drive is None}
+        disks = [member.disk if member.writable else None for member in members]
+        missed = {column for column, disk in enumerate(disks) if disk is None}
         if len(missed) > layout.code.tolerates:
             raise self._too_few_disks()
-        failures = write_stripe(stripe, buffered.cells, drives)
+        failures = write_stripe(stripe, buffered.cells, disks)
         stripe.incomplete = frozenset(missed | failures.keys())
         written = len(stripe.incomplete) <= layout.code.tolerates
         no_space = {c for c, error in failures.items() if error.errno in NO_SPACE}
@@ -234,7 +234,7 @@ class Log:
             if written or column not in no_space:
                 members[column].fail(error)
         if not written:
-            ask(filter(lambda it: it.readable, members), lambda it: it.drive.delete([stripe.name]))
+            ask(filter(lambda it: it.readable, members), lambda it: it.disk.delete([stripe.name]))
             raise os_error(errno.ENOSPC) if no_space else self._too_few_disks()
         return stripe
 

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable
 
 from ..database.database import Database
 from ..database.members import MemberRow
-from ..disks.drive import Drive
-from ..errors import PoolError, cause
+from ..disks.managed import ManagedDisk
 from ..format import names
 from ..format.labels import MAX_DISKS, Label, Whereabouts
+from ..journal.replicas import is_in_sync
+from ..journal.scan import JournalScan, scan_journal
 from ..members.member import Member, Members, ask
 from ..members.states import Event
-from ..meta.replicas import is_level
-from ..meta.survey import Survey, survey_journal
+from ..support.errors import PoolError, cause
 from . import activation
 from .activation import NO_MAJORITY
 from .core import Core
@@ -41,7 +41,7 @@ class Membership:
             tolerates = self._core.catalog.least_tolerance()
         return online < max(members.majority, len(members.all) - tolerates)
 
-    def start(self, survey: Survey, rolled_back: bool, write: bool) -> None:
+    def start(self, scan: JournalScan, rolled_back: bool, write: bool) -> None:
         """Once, with what recovery saw."""
         members, head = self._members, self._core.journal.head
         # A reader is soon gone, and may find a use for a disk that the others could do without.
@@ -49,29 +49,29 @@ class Membership:
             for member in members:
                 if member.offline:
                     member.detach("")
-        for member, holding in survey.holdings.items():
-            if head and is_level(holding, head):
-                member.note(Event.FOUND_LEVEL)
+        for member, replica in scan.replicas.items():
+            if head and is_in_sync(replica, head):
+                member.note(Event.FOUND_IN_SYNC)
         if write and not rolled_back:
-            self.activate(members, survey=survey)
+            self.activate(members, scan=scan)
         self._core.update_space()
 
     def compare_histories(self, arrived: Iterable[Member]) -> None:
         """Before any session: find which of these disks have the newest frame, or other ones."""
-        survey, head = survey_journal(self._members), self._core.journal.head
+        scan, head = scan_journal(self._members), self._core.journal.head
         for member in arrived:
-            holding = survey.holdings.get(member)
-            if not (head and holding and activation.is_ours(self._core, member, holding)):
+            replica = scan.replicas.get(member)
+            if not (head and replica and activation.is_ours(self._core, member, replica)):
                 continue
-            if is_level(holding, head):
-                member.note(Event.FOUND_LEVEL)
+            if is_in_sync(replica, head):
+                member.note(Event.FOUND_IN_SYNC)
 
     def activate(
-        self, candidates: Iterable[Member], verify: bool = False, survey: Survey | None = None
+        self, candidates: Iterable[Member], verify: bool = False, scan: JournalScan | None = None
     ) -> None:
         """Catch these up and make them current. With a majority, the store becomes writable."""
         try:
-            activation.activate(self._core, candidates, survey, verify)
+            activation.activate(self._core, candidates, scan, verify)
         except OSError as error:
             self._core.read_only = f"the disks cannot be written: {cause(error)}"
         self._reclaimer.unmovable.clear()
@@ -102,7 +102,7 @@ class Membership:
     def record(self, member: Member) -> None:
         """For the next commit: its id, whether it is offline or leaving, and its errors."""
         flags = member.offline * _OFFLINE | member.leaving * _LEAVING
-        row = MemberRow(member.slot, bytes.fromhex(member.id), flags, member.drive.errors)
+        row = MemberRow(member.slot, bytes.fromhex(member.id), flags, member.disk.errors)
         with self._core.lock:
             self._core.database.members.put(row)
             if self._core.journal.epoch:
@@ -112,7 +112,7 @@ class Membership:
         with self._core.lock:
             stored = {row.slot: row.errors for row in self._core.database.members.all()}
             for member in self._members:
-                if stored.get(member.slot, member.drive.errors) != member.drive.errors:
+                if stored.get(member.slot, member.disk.errors) != member.disk.errors:
                     self.record(member)
 
     def add(self, new: Member) -> None:
@@ -137,11 +137,11 @@ class Membership:
             members.label(members.writable(), core.journal.floor)
         core.update_space()
 
-    def substitute(self, member: Member, id: str, drive: Drive) -> None:
+    def substitute(self, member: Member, id: str, disk: ManagedDisk) -> None:
         """Put a disk that is locked in the slot of a member that is not present."""
-        mount_point = drive.disk.mount_point()
+        mount_point = disk.backend.mount_point()
         with self._core.lock:
-            member.become(id, drive, mount_point)
+            member.become(id, disk, mount_point)
             member.attach(None)
             self.record(member)
         self.forget_reads()
@@ -160,11 +160,13 @@ class Membership:
     def end_session(self) -> None:
         members = self._members
         members.label(members.writable(), self._core.journal.floor)
-        ask(members.writable(), lambda it: it.drive.delete([names.OWNER, names.FINDINGS]))
+        ask(members.writable(), lambda it: it.disk.delete([names.OWNER, names.FINDINGS]))
         activation.keep_reserve(self._core, members.writable())
 
 
-def load_members(members: Members, database: Database, make_drive: Callable[[str], Drive]) -> None:
+def load_members(
+    members: Members, database: Database, make_disk: Callable[[str], ManagedDisk]
+) -> None:
     """Labels only help to find disks. The members table says which belong, and in which slot."""
     rows = database.members.all()
     listed = {member.id: member for member in members}
@@ -178,9 +180,9 @@ def load_members(members: Members, database: Database, make_drive: Callable[[str
             # A crash came between the labels and the table, so another disk has its place there.
             twin = former.pop(0) if former else None
             location = twin.location if twin else f"{members.all[0].location}.{disk.hex()[:8]}"
-            member = Member(disk.hex(), make_drive(location), twin.mount_point if twin else "")
+            member = Member(disk.hex(), make_disk(location), twin.mount_point if twin else "")
         member.slot, member.leaving = slot, bool(flags & _LEAVING)
-        member.drive.errors += errors
+        member.disk.errors += errors
         if flags & _OFFLINE:
             member.note(Event.TAKEN_OFFLINE)
         loaded.append(member)

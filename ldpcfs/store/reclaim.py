@@ -6,11 +6,11 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable
 
-from ..errors import os_error
 from ..members.member import Member, ask, write_to
 from ..members.states import State
-from ..stripes.image import Image
+from ..stripes.decoding import Image
 from ..stripes.reader import cells_under
+from ..support.errors import os_error
 from .core import Core
 from .space import RESERVED_STRIPES
 
@@ -137,7 +137,7 @@ class Reclaimer:
                 extents = core.database.extents.in_stripe(number, -1)
             if stripe is None or not extents:
                 return True
-            image = Image(stripe, core.reader.drives(stripe))
+            image = Image(stripe, core.reader.disks(stripe))
             live = cells_under(stripe, [(position, length) for *_, length, position in extents])
             if core.reader.recover(image, live).any():
                 with core.lock:
@@ -192,7 +192,7 @@ class Reclaimer:
         core = self._core
         core.drain()
         # A disk that has gone must not count with the free space that it last had.
-        write_to(core.members.writable(), lambda member: member.drive.measure())
+        write_to(core.members.writable(), lambda member: member.disk.measure())
         with core.lock:
             core.update_space()
             return core.log.has_room(length, reserved)
@@ -202,7 +202,7 @@ def delete_files(files: dict[Member, list[str]]) -> None:
     """A file that cannot be deleted now is swept up later."""
 
     def delete(member: Member) -> None:
-        member.drive.delete(files[member])
-        member.drive.measure()
+        member.disk.delete(files[member])
+        member.disk.measure()
 
     ask(files, delete)

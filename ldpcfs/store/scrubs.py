@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, read_label
 from ..format.records import differing_blocks
+from ..journal.findings import encode_findings, save_findings
+from ..journal.replicas import Unreadable, count_bad_blocks
+from ..journal.scan import scan_journal
 from ..members.member import Member, ask
-from ..meta.findings import encode_findings, save_findings
-from ..meta.replicas import Unreadable, count_bad_blocks
-from ..meta.survey import survey_journal
 from .core import Core
 
 BAD_METADATA = "bad_metadata_"
@@ -71,8 +71,8 @@ class Scrubs:
             bad = Counter(calls.results | {it: 1 for it in calls.failures if it.readable})
             expected = [member for member in members if member.is_up_to_date]
             try:
-                survey = survey_journal(members)
-                bad.update(count_bad_blocks(members, core.journal.head, survey, expected))
+                scan = scan_journal(members)
+                bad.update(count_bad_blocks(members, core.journal.head, scan, expected))
             except Unreadable:
                 bad.update(expected)
                 is_whole = False
@@ -101,7 +101,7 @@ class Scrubs:
 
 
 def _count_bad_label_blocks(member: Member) -> int:
-    files = [member.drive.read_file(name, MAX_FILE_BYTES) for name in names.LABELS]
+    files = [member.disk.read_file(name, MAX_FILE_BYTES) for name in names.LABELS]
     labels = [read_label([content]) for content in files]
     return sum(
         len(differing_blocks(label.to_file(), content)) if label and label.disk == member.id else 1

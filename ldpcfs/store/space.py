@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
+from ..journal.writer import Journal
 from ..members.member import Member, Members
 from ..members.states import State
-from ..meta.journal import Journal
 from ..stripes.layout import Layout
 
 RESERVED_STRIPES = 3
@@ -101,14 +101,14 @@ class Space:
         """Total and free bytes. Disks on one filesystem split it between them."""
         in_use = [it for it in self._members if it.state in (State.CURRENT, State.FULL)]
         members = in_use or self._members.readable()
-        sharers = Counter(member.drive.space.filesystem for member in members)
+        sharers = Counter(member.disk.space.filesystem for member in members)
         return {
             member: (
                 total // sharers[filesystem],
-                free // sharers[filesystem] - member.drive.unmeasured,
+                free // sharers[filesystem] - member.disk.unmeasured,
             )
             for member in members
-            for total, free, filesystem in [member.drive.space]
+            for total, free, filesystem in [member.disk.space]
         }
 
 

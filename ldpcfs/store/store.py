@@ -9,14 +9,14 @@ from contextlib import AbstractContextManager
 from ..codecs.code import Code
 from ..database.audit import Audit
 from ..database.database import Database
-from ..disks.drive import Drive
-from ..errors import cause
+from ..disks.managed import ManagedDisk
 from ..format.records import BLOCK_BYTES, count_blocks
+from ..journal.findings import load_findings
+from ..journal.history import chain_to
+from ..journal.recovery import recover
+from ..journal.writer import Journal
 from ..members.member import NO_SPACE, Members
-from ..meta.findings import load_findings
-from ..meta.history import chain_to
-from ..meta.journal import Journal
-from ..meta.recovery import recover
+from ..support.errors import cause
 from .catalog import register_code
 from .core import Core
 from .data import Data
@@ -65,21 +65,21 @@ class Store:
 
     @classmethod
     def load(
-        cls, members: Members, write: bool, make_drive: Callable[[str], Drive], threaded: bool
+        cls, members: Members, write: bool, make_disk: Callable[[str], ManagedDisk], threaded: bool
     ) -> "Store":
         """From disks that are locked. With `write`, a session begins if it can."""
         found = recover(members)
         with contextlib.ExitStack() as undo:
             undo.callback(found.database.close)
-            load_members(members, found.database, make_drive)
-            load_findings(members, found.survey, found.head, found.database)
+            load_members(members, found.database, make_disk)
+            load_findings(members, found.scan, found.head, found.database)
             journal = Journal(members, found.head)
-            chain = chain_to(found.head, found.survey.frames) or []
+            chain = chain_to(found.head, found.scan.frames) or []
             journal.bytes = BLOCK_BYTES * sum(count_blocks(it.identity.length) for it in chain)
             store = cls(Core(members, found.database, journal, found.checkpoint_bytes, threaded))
             if found.rolled_back:
                 store.rolled_back, store._core.read_only = True, ROLLED_BACK
-            store.membership.start(found.survey, found.rolled_back, write)
+            store.membership.start(found.scan, found.rolled_back, write)
             undo.pop_all()
         return store
 

@@ -11,8 +11,8 @@ from ..format import names
 from ..members.member import Member
 from ..members.states import State
 from ..stripes.layout import Layout
-from ..stripes.mending import Findings
-from ..stripes.stripe import Drives, Stripe, columns_in
+from ..stripes.repair import Findings
+from ..stripes.stripe import Disks, Stripe, columns_in
 from .catalog import number_of
 from .core import Core
 from .reclaim import RELAXED, Reclaimer, delete_files
@@ -75,8 +75,8 @@ class Stripes:
         with self._lock:
             return self._catalog.load(number)
 
-    def drives_of(self, stripe: Stripe) -> Drives:
-        return self._core.reader.drives(stripe)
+    def disks_of(self, stripe: Stripe) -> Disks:
+        return self._core.reader.disks(stripe)
 
     def extents_in(self, number: int) -> list[tuple[int, int, int, int]]:
         """Inode, start in the file, length and position of the extents that point into it."""
@@ -127,7 +127,7 @@ class Stripes:
 
     def record_repair(self, stripe: Stripe, findings: Findings) -> set[int] | None:
         """Returns the columns that are still incomplete, or None if it has been deleted."""
-        remaining = set(stripe.incomplete | findings.bad.keys()) - findings.mended
+        remaining = set(stripe.incomplete | findings.bad.keys()) - findings.repaired
         damage = _within(stripe, remaining, findings.erased)
         partly = any(not damage[stripe.layout.columns[column]].all() for column in remaining)
         with self._lock:
@@ -137,7 +137,7 @@ class Stripes:
         self._core.reader.forget(stripe.number)
         if exists:
             return remaining
-        members = (self._core.members.by_slot[stripe.slots[it]] for it in findings.mended)
+        members = (self._core.members.by_slot[stripe.slots[it]] for it in findings.repaired)
         delete_files({member: [stripe.name] for member in members})
         return None
 

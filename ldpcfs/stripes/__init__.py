@@ -1,1 +1,1 @@
-"""Stripes on disks: writing, reading, decoding and mending them."""
+"""Stripes on disks: writing, reading, decoding and repairing them."""

@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from ..disks.calls import call
+from ..disks.deadlines import call
 from ..format.records import BLOCK_BYTES, Collector, Kind
-from .stripe import Drives, Stripe
+from .stripe import Disks, Stripe
 
 
-def load_band(stripe: Stripe, band: int, drives: Drives, patient: bool = False) -> set[int]:
+def load_band(stripe: Stripe, band: int, disks: Disks, patient: bool = False) -> set[int]:
     """Merge headers until the band's checksums are whole. Returns the columns found damaged."""
     layout, damaged = stripe.layout, set()
     collector = Collector(Kind.CHECKSUMS, stripe.seed)
-    holders = [(c, drive) for c in range(band, layout.width, layout.bands) if (drive := drives[c])]
-    holders.sort(key=lambda it: (it[0] in stripe.incomplete, it[1].stalled, it[1].disk.remote))
-    for column, drive in holders:
-        if drive.stalled and not patient:
+    holders = [(c, disk) for c in range(band, layout.width, layout.bands) if (disk := disks[c])]
+    holders.sort(key=lambda it: (it[0] in stripe.incomplete, it[1].stalled, it[1].backend.remote))
+    for column, disk in holders:
+        if disk.stalled and not patient:
             continue
         header = memoryview(bytearray(layout.header_bytes[column]))
         try:
-            if not drive.read_cached(stripe.name, 0, header):
-                call(drive, drive.read, stripe.name, [(0, header)], patient=patient)
+            if not disk.read_cached(stripe.name, 0, header):
+                call(disk, disk.read, stripe.name, [(0, header)], patient=patient)
         except TimeoutError:
             continue
         except OSError:

@@ -7,14 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..codecs.code import CELL_BYTES, Mask
-from ..disks.calls import call
-from ..errors import os_error
+from ..disks.deadlines import call
 from ..members.member import Members
+from ..support.errors import os_error
 from ..support.workers import Workers
 from .checksums import run_is_intact
+from .decoding import Image
 from .headers import load_band
-from .image import Image
-from .stripe import Drives, Stripe
+from .stripe import Disks, Stripe
 
 _CACHED_BYTES = 72 << 20
 STREAMING_BYTES = 128 << 10
@@ -30,9 +30,9 @@ class Reader:
         self._lock = threading.Lock()
         self._ahead = Workers("read-ahead", 4)
 
-    def drives(self, stripe: Stripe) -> Drives:
+    def disks(self, stripe: Stripe) -> Disks:
         members = map(self._members.by_slot.get, stripe.slots)
-        return [member.drive if member and member.present else None for member in members]
+        return [member.disk if member and member.present else None for member in members]
 
     def read(self, stripe: Stripe, position: int, into: memoryview) -> None:
         """Raises EIO if any of the range is lost."""
@@ -63,12 +63,12 @@ class Reader:
     def is_costly(self, stripe: Stripe) -> bool:
         """Whether a stream through this stripe has to wait for decoding, or for a network."""
         return stripe.number in self._images or any(
-            drive and drive.disk.remote for drive in self.drives(stripe)
+            disk and disk.backend.remote for disk in self.disks(stripe)
         )
 
     def depth(self, stripe: Stripe) -> int:
         """How many stripes to fetch ahead of the one being read."""
-        far = any(drive and drive.disk.remote for drive in self.drives(stripe))
+        far = any(disk and disk.backend.remote for disk in self.disks(stripe))
         return min(
             max(_CACHED_BYTES // stripe.layout.memory_bytes - 3, 0),
             6 if far else 2,
@@ -113,7 +113,7 @@ class Reader:
             if image is None:
                 while images and (len(images) + 1) * stripe.layout.memory_bytes > _CACHED_BYTES:
                     del images[next(iter(images))]
-                image = images[stripe.number] = Image(stripe, self.drives(stripe))
+                image = images[stripe.number] = Image(stripe, self.disks(stripe))
             return image
 
     def _read_directly(self, stripe: Stripe, position: int, into: memoryview) -> bool:
@@ -124,23 +124,23 @@ class Reader:
             member = self._members.by_slot.get(stripe.slots[column])
             if column < 0 or not member or not member.readable or column in stripe.incomplete:
                 return False
-            drive = member.drive
-            if drive.disk.remote:
+            disk = member.disk
+            if disk.backend.remote:
                 return False
             if (band := column % layout.bands) not in stripe.bands_known:
-                if damaged := load_band(stripe, band, self.drives(stripe)):
+                if damaged := load_band(stripe, band, self.disks(stripe)):
                     self._on_damage(stripe, damaged)
-                if band not in stripe.bands_known or drive.stalled:
+                if band not in stripe.bands_known or disk.stalled:
                     return False
             count = min(size - done, (end - first) * CELL_BYTES - skip)
             span = -(-(skip + count) // CELL_BYTES) * CELL_BYTES
             cells = target = into[done : done + count]
             if span != count:
                 cells = np.empty(span, np.uint8).data
-            if not drive.read_cached(stripe.name, offset, cells):
+            if not disk.read_cached(stripe.name, offset, cells):
                 cells = np.empty(span, np.uint8).data  # The call may outlive our caller's buffer.
                 try:
-                    if call(drive, drive.read, stripe.name, [(offset, cells)]) != [span]:
+                    if call(disk, disk.read, stripe.name, [(offset, cells)]) != [span]:
                         return False
                 except OSError:
                     return False

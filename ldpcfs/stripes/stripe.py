@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..disks.drive import Drive
+from ..disks.managed import ManagedDisk
 from ..format import names
 from ..format.tables import Row
 from .checksums import Sums, stripe_seed
 from .layout import Layout
 
-Drives = Sequence[Drive | None]
-"""For each column, the drive that holds it, or None if that is not there."""
+Disks = Sequence[ManagedDisk | None]
+"""For each column, the disk that holds it, or None if that is not there."""
 
 
 @dataclass(eq=False, slots=True)

@@ -5,14 +5,14 @@ import sys
 
 import click
 
-from ..admin import perform
+from ..control.protocol import Request
 from ..disks.locations import is_url, normalise
-from ..requests import Request
 from ..support.text import printable
 from .parameters import Location, json_option, pool_argument
 from .progress import perform_with_progress
 from .prometheus import metrics
 from .report import EXIT_CODES, finish
+from .routing import perform
 
 _scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Hand the stripes to the workers of this Dask cluster."

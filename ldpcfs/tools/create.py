@@ -9,8 +9,8 @@ import click
 from ..codecs.catalog import DEFAULT_CODEC, ShapeError, build_code
 from ..control import signals
 from ..disks.locations import is_url, normalise
-from ..errors import PoolError
 from ..format.labels import MAX_DISKS
+from ..support.errors import PoolError
 from ..support.text import counted, printable, size_text
 from .parameters import Location, code_options
 
@@ -43,8 +43,8 @@ def create(
         )
         raise PoolError(f"{error}{hint}") from None
 
-    from ..create import check_count, check_no_pool_in, create_pool
-    from ..stripes.warming import compile_all
+    from ..pool.create import check_count, check_no_pool_in, create_pool
+    from ..stripes.precompile import compile_all
 
     check_count(count, code)
     if disks is None:
@@ -64,7 +64,7 @@ def create(
 
     with create_pool(locations, code, progress=progress) as pool:
         free = pool.store.usage()[1]
-        filesystems = Counter(member.drive.space.filesystem for member in pool.members)
+        filesystems = Counter(member.disk.space.filesystem for member in pool.members)
         layout = pool.store.stripes.current
     click.echo(
         f"Created a pool of {count} disks with {code.name}, {code.width} disks a stripe.\n"

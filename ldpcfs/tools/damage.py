@@ -4,12 +4,12 @@ import random
 
 import click
 
-from ..admin import drives_of
 from ..control import signals
-from ..errors import PoolError
+from ..support.errors import PoolError
 from ..support.text import counted, printable
 from ..upkeep.damage import damage_disk
 from .parameters import pool_argument
+from .routing import disks_of
 
 
 @click.command()
@@ -37,20 +37,20 @@ def damage(
     """Overwrite random sectors, to try a pool out. This can destroy data."""
     if not 0 <= sectors <= 1:
         raise click.BadParameter(f"{sectors} is not from 0 to 1", param_hint="--sectors")
-    drives = drives_of(pool)
+    disks = disks_of(pool)
     for number in chosen:
-        if number >= len(drives):
-            raise PoolError(f"there is no disk {number}; the pool has disks 0 to {len(drives) - 1}")
-        if drives[number] is None:
+        if number >= len(disks):
+            raise PoolError(f"there is no disk {number}; the pool has disks 0 to {len(disks) - 1}")
+        if disks[number] is None:
             raise PoolError(f"disk {number} is missing")
-    targets = [it for number, it in enumerate(drives) if it and (number in chosen or not chosen)]
+    targets = [it for number, it in enumerate(disks) if it and (number in chosen or not chosen)]
     if not yes:
-        for drive in targets:
-            click.echo(printable(drive.location), err=True)
+        for disk in targets:
+            click.echo(printable(disk.location), err=True)
         click.confirm(
             f"Overwrite {sectors:.2%} of the sectors of these disks?", abort=True, err=True
         )
-    signals.expect("some sectors may have been overwritten; `ldpcfs-repair` mends what it can")
+    signals.expect("some sectors may have been overwritten; `ldpcfs-repair` repairs what it can")
     rng = random.Random(seed)
-    hit = sum(damage_disk(drive, sectors, rng) for drive in targets)
+    hit = sum(damage_disk(disk, sectors, rng) for disk in targets)
     click.echo(f"Overwrote {counted(hit, 'sector')} on {counted(len(targets), 'disk')}.")

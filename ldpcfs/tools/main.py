@@ -7,9 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from ..control import signals
-from ..errors import PoolError, cause
+from ..support.errors import PoolError, cause
+from ..support.progress import Interrupted
 from ..support.text import printable
-from ..turns import Interrupted
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import click
 
-from ..mount import daemon, points
+from ..mount import daemon, mount_points
 from ..mount.options import parse_options
 from ..support.text import printable
 from .parameters import Location, pool_argument
@@ -35,5 +35,5 @@ def mount(
 @click.argument("mountpoint", type=Location())
 def unmount(mountpoint: str) -> None:
     """Unmount a pool. Returns once all is durable and unlocked."""
-    if warning := points.unmount(mountpoint):
+    if warning := mount_points.unmount(mountpoint):
         warn(warning)

@@ -4,10 +4,10 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from ..admin import perform
 from ..control import signals
-from ..requests import Request
-from ..turns import Progress
+from ..control.protocol import Request
+from ..support.progress import Progress
+from .routing import perform
 
 _AGAIN = "nothing is lost; run the command again to finish"
 _STATES = {

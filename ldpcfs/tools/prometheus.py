@@ -12,7 +12,7 @@ _POOL = {
     "stripes_to_convert": ("stripes_to_convert", "Stripes that have an earlier code."),
     "scrubbed_at": (
         "last_scrub_timestamp_seconds",
-        "When every stripe was last checked and mended.",
+        "When every stripe was last checked and repaired.",
     ),
 }
 _DISK = {

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
+from ..control.protocol import Request
 from ..disks.locations import normalise
-from ..requests import Request
 from .parameters import Location, code_options, json_option, pool_argument
 from .progress import perform_with_progress
 from .report import show

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator
 from ..database.audit import LEAST, MOST, Audit, Name
 from ..format.tables import ENTRIES, EXTENTS, Row
 from ..fs.inodes import ROOT
-from ..pool import Pool
-from ..turns import Progress, quietly
+from ..pool.pool import Pool
+from ..support.progress import Progress, quietly
 from .inconsistency import Examiner, Inconsistency, is_well_formed
 
 _BATCH = 1024

@@ -7,8 +7,8 @@ from itertools import count
 from time import time_ns
 
 from ..fs.inodes import ROOT, Inode
-from ..pool import Pool
-from ..turns import Progress, quietly
+from ..pool.pool import Pool
+from ..support.progress import Progress, quietly
 from .consistency import Inspection, inspecting
 from .inconsistency import DIRECTORY, Fault, Inconsistency, is_well_formed, is_well_formed_extent
 

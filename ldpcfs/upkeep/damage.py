@@ -3,26 +3,26 @@
 import contextlib
 import random
 
-from ..disks.drive import Drive
+from ..disks.managed import ManagedDisk
 from ..format import names
 from ..format.records import BLOCK_BYTES
 
 
-def damage_disk(drive: Drive, fraction: float, rng: random.Random) -> int:
+def damage_disk(disk: ManagedDisk, fraction: float, rng: random.Random) -> int:
     """Every sector of every file is hit with this probability. Returns how many were."""
-    drive.disk.open()
+    disk.backend.open()
     hit = 0
-    files = [*names.LABELS, names.OWNER, *drive.files(names.META), *drive.files(names.CHUNKS)]
+    files = [*names.LABELS, names.OWNER, *disk.files(names.META), *disk.files(names.CHUNKS)]
     for name in sorted(files):
-        size = sum(len(window) for _, window in drive.windows(name, 1 << 62))
+        size = sum(len(window) for _, window in disk.windows(name, 1 << 62))
         pieces = [
             (offset, rng.randbytes(min(BLOCK_BYTES, size - offset)))
             for offset in range(0, size, BLOCK_BYTES)
             if rng.random() < fraction
         ]
         with contextlib.suppress(FileNotFoundError):  # A mount deleted it meanwhile.
-            drive.disk.write(name, pieces)
-            drive.disk.sync(name)
+            disk.backend.write(name, pieces)
+            disk.backend.sync(name)
             hit += len(pieces)
-    drive.close()
+    disk.close()
     return hit

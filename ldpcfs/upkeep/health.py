@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
-from ..errors import cause
 from ..members.member import Member, ask
-from ..pool import Pool
+from ..pool.pool import Pool
 from ..store.activation import OUTDATED
-from ..stripes.mending import lost_cells
+from ..stripes.repair import lost_cells
 from ..stripes.stripe import columns_in
+from ..support.errors import cause
 from .consistency import known_inconsistencies
 from .inconsistency import Inconsistency
 from .inventory import Inventory
@@ -31,7 +31,7 @@ class Health:
         """For each slot, the blocks known to be wrong; an absent chunk counts at least one."""
         self.found: Counter[int] = Counter()
         """For each slot, the bad blocks that this command has itself counted."""
-        self.mended: Counter[int] = Counter()
+        self.repaired: Counter[int] = Counter()
         self.inconsistencies: list[Inconsistency] = []
         self.was_scrubbed = False
         """By this command, which has then seen more than the metadata can tell."""
@@ -135,7 +135,7 @@ class Health:
 
     def _disk(self, member: Member) -> Report:
         bad, problem = self.found[member.slot] or self.bad[member.slot], member.problem
-        if member.drive.stalled:
+        if member.disk.stalled:
             problem = "it does not answer in time"
         elif member in self._unlistable:
             problem = f"its files cannot be listed: {self._unlistable[member]}"
@@ -151,19 +151,19 @@ class Health:
             state = "damaged"
         else:
             state = "stale" if self.behind[member.slot] or member in self._unwritable else "ok"
-        space = member.drive.space
+        space = member.disk.space
         return {
             "path": member.location,
             "state": state,
             "problem": problem,
             "leaving": member.leaving,
-            "errors": member.drive.errors,
+            "errors": member.disk.errors,
             "bad_blocks": bad,
-            "mended_blocks": self.mended[member.slot],
+            "mended_blocks": self.repaired[member.slot],
             "total_bytes": space.total if member.present else None,
-            "free_bytes": max(space.free - member.drive.unmeasured, 0) if member.present else None,
+            "free_bytes": max(space.free - member.disk.unmeasured, 0) if member.present else None,
         }
 
 
 def _check_writable(member: Member) -> None:
-    member.drive.disk.check_writable()
+    member.disk.backend.check_writable()

@@ -7,10 +7,10 @@ from collections import defaultdict
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import cause
 from ..format import names
 from ..members.member import Member, ask
 from ..store.store import Store
+from ..support.errors import cause
 
 Numbers = NDArray[np.int64]
 
@@ -56,7 +56,7 @@ class Inventory:
 
 
 def _list_chunks(member: Member) -> Numbers:
-    numbers = map(names.stripe_of_chunk, member.drive.files(names.CHUNKS))
+    numbers = map(names.stripe_of_chunk, member.disk.files(names.CHUNKS))
     return np.fromiter((number for number in numbers if number is not None), np.int64)
 
 
@@ -65,6 +65,6 @@ def _probe(member: Member, expected: Numbers) -> Numbers:
     found = []
     for number in expected.tolist():
         with contextlib.suppress(OSError):
-            member.drive.read(names.chunk(number), [(0, memoryview(bytearray(1)))])
+            member.disk.read(names.chunk(number), [(0, memoryview(bytearray(1)))])
             found.append(number)
     return np.array(found, np.int64)

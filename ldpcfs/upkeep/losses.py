@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..codecs.code import CELL_BYTES, Mask
-from ..pool import Pool
+from ..pool.pool import Pool
 
 Range = tuple[int, int]
 """Offset and length."""

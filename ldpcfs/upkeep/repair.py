@@ -1,18 +1,18 @@
-"""`repair`: put a disk in the place of each missing one, then mend everything."""
+"""`repair`: put a disk in the place of each missing one, then repair everything."""
 
 from collections.abc import Sequence
 
-from ..errors import PoolError
 from ..members.states import Event, State
-from ..pool import Pool
+from ..pool.pool import Pool
 from ..store.activation import OUTDATED
-from ..turns import Progress
+from ..support.errors import PoolError
+from ..support.progress import Progress
 from .consistency import check_consistency, remember_inconsistencies
 from .consistency_repair import repair_consistency
 from .health import Health
-from .mend import Executor, Mender
+from .hotplug import look_for, notice_departures
 from .replace import leave_forwarding_labels, replace_disks, restore
-from .watch import look_for, notice_departures
+from .stripe_repair import Executor, StripeRepairer
 
 
 def repair(
@@ -27,17 +27,17 @@ def repair(
     with pool.membership_lock:
         notes = _complete_members(pool, replacements, verify=not missing_only)
 
-    mender = Mender(pool, progress, executor)
-    mender.rebuild(missing_only)
+    repairer = StripeRepairer(pool, progress, executor)
+    repairer.rebuild(missing_only)
     if not missing_only:
-        mender.patrol()
+        repairer.scrub_and_repair()
         left = repair_consistency(pool, check_consistency(pool, progress), progress)
         remember_inconsistencies(pool, left)
         pool.store.sync()
     pool.store.stripes.reap()
     health = Health(pool).assess()
     health.notes += notes
-    health.mended = mender.mended
+    health.repaired = repairer.repaired
     return health
 
 
@@ -60,7 +60,7 @@ def _complete_members(
     survivors = len(members.voters())
     retired, problems = replace_disks(pool, replacements), []
     for member in members:
-        if not (member.offline or member.state is State.DIVERGED or member.drive.stalled):
+        if not (member.offline or member.state is State.DIVERGED or member.disk.stalled):
             try:
                 restore(pool, member)
             except PoolError as error:

@@ -8,20 +8,20 @@ import contextlib
 import secrets
 from collections.abc import Sequence
 
-from ..disks.calls import call
-from ..disks.drive import Drive
+from ..disks.deadlines import call
 from ..disks.locations import normalise, real_location
-from ..errors import PoolError, cause
+from ..disks.managed import ManagedDisk
 from ..format import names
 from ..format.labels import MAX_DISKS, Label, Whereabouts
-from ..members.blank import check_apart, check_blank, claim, prepare
+from ..members.claiming import check_apart, check_empty, claim, prepare
 from ..members.member import Member, label_on, write_label
 from ..members.states import Event, State
-from ..pool import Pool
+from ..pool.pool import Pool
+from ..support.errors import PoolError, cause
 from .health import Health
-from .watch import look_for
+from .hotplug import look_for
 
-Retired = list[tuple[Drive, Whereabouts]]
+Retired = list[tuple[ManagedDisk, Whereabouts]]
 
 
 def member_at(pool: Pool, location: str) -> Member:
@@ -51,93 +51,91 @@ def check_can_spare(pool: Pool, leaving: Sequence[Member]) -> None:
         raise PoolError(f"data would be unreadable without {leaving[0].location}; repair first")
 
 
-def peek(drive: Drive) -> Label | None:
+def peek(disk: ManagedDisk) -> Label | None:
     def read() -> Label | None:
-        drive.disk.open()
-        return label_on(drive)
+        disk.backend.open()
+        return label_on(disk)
 
     try:
-        return call(drive, read)
+        return call(disk, read)
     except OSError:
         return None
 
 
 def replace_disks(pool: Pool, replacements: Sequence[tuple[str, str]]) -> Retired:
     """Every request is checked before any takes effect. Returns old disks that still answer."""
-    planned = [
-        (_replaced(pool, old, new), pool.environment.drive(new)) for old, new in replacements
-    ]
-    check_apart([drive.location for _, drive in planned])
+    planned = [(_replaced(pool, old, new), pool.environment.disk(new)) for old, new in replacements]
+    check_apart([disk.location for _, disk in planned])
     if len({member for member, _ in planned}) < len(planned):
         raise PoolError("one disk is named twice in --replace")
-    for member, drive in list(planned):
-        if member.present and member.real_location == real_location(drive.location):
-            planned.remove((member, drive))
+    for member, disk in list(planned):
+        if member.present and member.real_location == real_location(disk.location):
+            planned.remove((member, disk))
             member.note(Event.BROUGHT_ONLINE)
             pool.store.membership.record(member)
     with contextlib.ExitStack() as undo:
         labels = []
-        for member, drive in planned:
-            undo.callback(drive.close)
-            check_new_place(pool, drive.location, instead_of=member)
-            labels.append(_check_vacant(pool, member, drive))
+        for member, disk in planned:
+            undo.callback(disk.close)
+            check_new_place(pool, disk.location, instead_of=member)
+            labels.append(_check_vacant(pool, member, disk))
         check_can_spare(pool, [member for member, _ in planned if member.present])
-        for _, drive in planned:
-            prepare(pool.members, drive)
-            _check_takes_writes(drive)
+        for _, disk in planned:
+            prepare(pool.members, disk)
+            _check_takes_writes(disk)
         undo.pop_all()
     retired = []
-    for (member, drive), label in zip(planned, labels, strict=True):
+    for (member, disk), label in zip(planned, labels, strict=True):
         has_moved = label and label.disk == member.id and not member.present
         if member.readable and member.state is not State.DIVERGED:
             old = Whereabouts(member.id, member.real_location, member.mount_point)
-            retired.append((member.drive, old))
-        _install(pool, member, drive, member.id if has_moved else secrets.token_hex(16))
+            retired.append((member.disk, old))
+        _install(pool, member, disk, member.id if has_moved else secrets.token_hex(16))
     return retired
 
 
 def restore(pool: Pool, member: Member) -> None:
     """Make a disk in the member's own place, if it is missing."""
-    drive = member.drive
+    disk = member.disk
     if member.present:
         claim(pool.members, member)
         return
     with contextlib.ExitStack() as undo:
-        undo.callback(drive.close)
-        if member.mount_point not in ("", drive.disk.mount_point()):
+        undo.callback(disk.close)
+        if member.mount_point not in ("", disk.backend.mount_point()):
             raise PoolError(
                 f"{member.location} was on the filesystem at {member.mount_point}, which is "
                 "probably not mounted. Mount it, or say where the disk goes with "
                 f"--replace {member.location}=NEW"
             )
-        label = _check_vacant(pool, member, drive)
+        label = _check_vacant(pool, member, disk)
         if label and label.disk == member.id:
             look_for(pool, [member])
             if not member.present:
                 raise PoolError(f"cannot use {member.location}: {member.problem}")
         else:
-            prepare(pool.members, drive)
-            _install(pool, member, drive, secrets.token_hex(16))
+            prepare(pool.members, disk)
+            _install(pool, member, disk, secrets.token_hex(16))
         undo.pop_all()
 
 
 def leave_forwarding_labels(pool: Pool, retired: Retired) -> None:
     """Tell each old disk where the pool has gone, and that what it holds is an earlier state."""
     members = pool.members
-    for drive, old in retired if len(members.all) < MAX_DISKS else ():
+    for disk, old in retired if len(members.all) < MAX_DISKS else ():
         label = pool.store.membership.forwarding_label(old)
-        fresh = pool.environment.drive(drive.location)
+        fresh = pool.environment.disk(disk.location)
         with contextlib.suppress(OSError):
             if (found := peek(fresh)) and found.disk == old.id:
                 call(fresh, _relabel, fresh, label)
         fresh.close()
 
 
-def _relabel(drive: Drive, label: Label) -> None:
-    if drive.disk.lock(exclusive=True):
-        drive.measure()
-        write_label(drive, label)
-        drive.delete([names.OWNER])
+def _relabel(disk: ManagedDisk, label: Label) -> None:
+    if disk.backend.lock(exclusive=True):
+        disk.measure()
+        write_label(disk, label)
+        disk.delete([names.OWNER])
 
 
 def _replaced(pool: Pool, old: str, new: str) -> Member:
@@ -147,30 +145,30 @@ def _replaced(pool: Pool, old: str, new: str) -> Member:
     return (is_resumed and find_member(pool, new)) or member_at(pool, old)
 
 
-def _install(pool: Pool, member: Member, drive: Drive, id: str) -> None:
-    if drive is not member.drive:
+def _install(pool: Pool, member: Member, disk: ManagedDisk, id: str) -> None:
+    if disk is not member.disk:
         member.detach("")
     member.note(Event.BROUGHT_ONLINE)
-    pool.members.strangers.pop(drive.location, None)
-    pool.store.membership.substitute(member, id, drive)
+    pool.members.strangers.pop(disk.location, None)
+    pool.store.membership.substitute(member, id, disk)
 
 
-def _check_takes_writes(drive: Drive) -> None:
+def _check_takes_writes(disk: ManagedDisk) -> None:
     try:
-        call(drive, drive.store, names.OWNER, [b"\0"], patient=True)
+        call(disk, disk.store, names.OWNER, [b"\0"], patient=True)
     except OSError as error:
-        raise PoolError(f"cannot write to {drive.location}: {cause(error)}") from None
+        raise PoolError(f"cannot write to {disk.location}: {cause(error)}") from None
 
 
-def _check_vacant(pool: Pool, member: Member, drive: Drive) -> Label | None:
+def _check_vacant(pool: Pool, member: Member, disk: ManagedDisk) -> Label | None:
     """The place may be empty, or hold the member itself, a former member, or an unlabelled disk."""
-    label = peek(drive)
+    label = peek(disk)
     others = {other.id for other in pool.members if other is not member}
     if label and (label.pool != pool.members.pool or label.disk in others):
         raise PoolError(
-            f"{drive.location} holds another disk, which was left alone. Say where the missing one "
+            f"{disk.location} holds another disk, which was left alone. Say where the missing one "
             f"goes with --replace {member.location}=NEW"
         )
     if not label:
-        check_blank(drive, ours=names.TOP_LEVEL)
+        check_empty(disk, ours=names.TOP_LEVEL)
     return label

@@ -6,20 +6,20 @@ from itertools import count
 
 from ..codecs.code import Code
 from ..database.stripes import StripeRow
-from ..disks.calls import call
-from ..errors import PoolError
+from ..disks.deadlines import call
 from ..format import names
 from ..format.labels import MAX_DISKS
-from ..members.blank import check_blank, claim, wipe
+from ..members.claiming import check_empty, claim, wipe
 from ..members.member import Member
 from ..members.states import OURS, Event, State
-from ..pool import Pool
+from ..pool.pool import Pool
 from ..stripes.layout import Layout
+from ..support.errors import PoolError
+from ..support.progress import Progress
 from ..support.text import counted, size_text
-from ..turns import Progress
-from .mend import Mender
+from .hotplug import look_for
 from .replace import check_can_spare, check_new_place, find_member, member_at, peek
-from .watch import look_for
+from .stripe_repair import StripeRepairer
 
 Selection = Callable[[StripeRow], bool]
 
@@ -39,15 +39,15 @@ def add_disk(pool: Pool, location: str) -> None:
         raise PoolError(f"a pool cannot have more than {MAX_DISKS} disks")
     check_new_place(pool, location)
     slot = next(slot for slot in count() if slot not in members.by_slot)
-    new = Member(secrets.token_hex(16), pool.environment.drive(location), slot=slot)
+    new = Member(secrets.token_hex(16), pool.environment.disk(location), slot=slot)
     new.leaving = True  # No stripe may be placed on it before its own row is durable.
     before = members.all
     try:
-        label = peek(new.drive)
+        label = peek(new.disk)
         # What an interrupted `add` or `remove` left behind is ours to overwrite.
         former = label and label.pool == members.pool and label.disk not in {it.id for it in before}
         unfinished = not label and _holds_no_chunk(new)
-        check_blank(new.drive, ours=names.TOP_LEVEL if former or unfinished else ())
+        check_empty(new.disk, ours=names.TOP_LEVEL if former or unfinished else ())
         claim(members, new)
         with pool.membership_lock:
             store.membership.add(new)
@@ -82,7 +82,7 @@ def remove_disk(pool: Pool, location: str, progress: Progress) -> None:
     with pool.membership_lock:
         store.membership.remove(member)
     if member.state in OURS:
-        wipe(member.drive)
+        wipe(member.disk)
     member.detach("")
 
 
@@ -126,7 +126,7 @@ def bring_online(pool: Pool, location: str, progress: Progress) -> None:
             f"cannot bring {location} online: {problem}; `repair --replace` rebuilds it"
         )
     _record(pool, member)
-    Mender(pool, progress).rebuild(missing_only=True)
+    StripeRepairer(pool, progress).rebuild(missing_only=True)
 
 
 def convert(pool: Pool, code: Code, progress: Progress) -> None:
@@ -147,13 +147,13 @@ def convert(pool: Pool, code: Code, progress: Progress) -> None:
 
 def _holds_no_chunk(member: Member) -> bool:
     """An `add` that was cut short before the label leaves metadata, but never a chunk."""
-    drive = member.drive
+    disk = member.disk
 
     def check() -> bool:
-        return names.CHUNKS in drive.disk.entries() and not any(drive.files(names.CHUNKS))
+        return names.CHUNKS in disk.backend.entries() and not any(disk.files(names.CHUNKS))
 
     try:
-        return call(drive, check)
+        return call(disk, check)
     except OSError:
         return False
 

@@ -4,17 +4,17 @@ import json
 import os
 
 from ..disks.linux import sync_filesystem
-from ..errors import PoolError, cause
 from ..fs.inodes import ROOT
-from ..pool import Pool
+from ..pool.pool import Pool
+from ..support.errors import PoolError, cause
 from ..support.mounts import is_within
+from ..support.progress import Progress
 from ..support.text import printable
-from ..turns import Progress
 from .consistency import check_consistency
 from .consistency_repair import numbered
-from .copying import PARTIAL, Copier
 from .health import Health, Report
 from .losses import describe
+from .salvage_copy import PARTIAL, Copier
 
 _UNFINISHED = f"""\
 This copy is incomplete: `ldpcfs salvage` has not finished. Files are missing, and any whose name

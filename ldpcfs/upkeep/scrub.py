@@ -3,11 +3,11 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 
-from ..pool import Pool
-from ..stripes.mending import Findings, check_stripe
+from ..pool.pool import Pool
+from ..stripes.repair import Findings, check_stripe
 from ..stripes.stripe import Stripe
+from ..support.progress import Progress
 from ..support.workers import in_parallel
-from ..turns import Progress
 from .consistency import check_consistency, remember_inconsistencies
 from .health import Health
 
@@ -25,7 +25,7 @@ def scrub(pool: Pool, progress: Progress, checker: Checker | None = None) -> Hea
         health.notes.append("some metadata is damaged on every disk; repair before unmounting")
 
     def check(stripe: Stripe) -> tuple[Stripe, Findings]:
-        return stripe, check_stripe(stripe, stripes.drives_of(stripe))
+        return stripe, check_stripe(stripe, stripes.disks_of(stripe))
 
     total, done = sum(row.length for row in stripes.rows()), 0
     loaded = filter(None, (stripes.load(row.number) for row in stripes.rows()))

@@ -13,8 +13,8 @@ import ldpcfs
 from harness.devices import Devices
 from harness.mounts import MIB, as_root
 from harness.pools import states
-from ldpcfs.disks.drive import Drive
 from ldpcfs.disks.local import LocalDisk
+from ldpcfs.disks.managed import ManagedDisk
 
 DATA = random.Random(0).randbytes(5 * MIB)
 
@@ -82,14 +82,14 @@ class Forgetful(LocalDisk):
 
 
 def test_a_patch_that_does_not_reach_the_device_is_made_again_as_a_new_file(tmp_path):
-    drive = Drive(Forgetful(str(tmp_path / "disk")))
-    drive.disk.prepare(["meta"])
-    drive.disk.caches = True
+    drive = ManagedDisk(Forgetful(str(tmp_path / "disk")))
+    drive.backend.prepare(["meta"])
+    drive.backend.caches = True
     drive.store("file", [b"a" * 8192])
     drive.patch("file", [(4096, b"b" * 8192)])
     assert (tmp_path / "disk/file").read_bytes() == b"a" * 4096 + b"b" * 8192
     assert os.listdir(tmp_path / "disk/meta") == []
-    drive.disk.replace = lambda name, content: None
+    drive.backend.replace = lambda name, content: None
     with pytest.raises(OSError) as failure:
         drive.patch("file", [(0, b"c" * 4096)])
     assert failure.value.errno == errno.EIO

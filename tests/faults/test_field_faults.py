@@ -21,10 +21,10 @@ from harness.pools import (
     tiny_code,
     write,
 )
-from ldpcfs.errors import PoolBusy, PoolError
 from ldpcfs.format import labels
-from ldpcfs.turns import Interrupted
-from ldpcfs.upkeep.keeper import Keeper
+from ldpcfs.support.errors import PoolBusy, PoolError
+from ldpcfs.support.progress import Interrupted
+from ldpcfs.upkeep.background import Background
 
 CODE = tiny_code("ldpc2d")
 STRIPE = CODE.data_cells * 4096
@@ -116,10 +116,10 @@ def test_nothing_is_changed_while_most_disks_are_late(machine, files, late):
         with pytest.raises(OSError, match="majority"):
             remove(pool, b"/a")
         assert image(machine, DISKS[late:]) == {at: before[at] for at in DISKS[late:]}
-        keeper = Keeper(pool)
+        background = Background(pool)
         machine.devices |= absent
         wait_until(lambda: not pool.store.read_only)
-        keeper.stop()
+        background.stop()
         assert contents(pool) == files
 
 
@@ -170,7 +170,7 @@ def test_a_stalling_disk_is_waited_for_once(machine, files):
             write(pool, b"/c", files[b"/c"])
             pool.store.sync()
         assert machine.calls[DISKS[0]] == calls + 1
-        assert len(pool.members.all[0].drive.under_way) == 1  # Still that first call.
+        assert len(pool.members.all[0].disk.under_way) == 1  # Still that first call.
         assert job(pool, "status")["disks"][0]["problem"] == "it does not answer in time"
 
 
@@ -180,12 +180,12 @@ def test_a_slow_disk_is_waited_for_when_it_is_needed_and_taken_back(machine, fil
         for at in DISKS[:3]:
             machine.devices[at].stall = 0.15
         assert read(pool, b"/b") == files[b"/b"]
-        assert any(member.drive.stalled for member in pool.members)
+        assert any(member.disk.stalled for member in pool.members)
         for device, member in zip(machine.devices.values(), pool.members, strict=True):
-            device.stall, member.drive.deadline = 0, 5
-        keeper = Keeper(pool)
+            device.stall, member.disk.deadline = 0, 5
+        background = Background(pool)
         wait_until(lambda: job(pool, "status")["state"] == "healthy")
-        keeper.stop()
+        background.stop()
 
 
 def test_one_full_disk_gives_enospc_and_rm_and_repair_still_work(machine):
@@ -231,7 +231,7 @@ def stop_after(count, seen):
 
 
 def test_repair_resumes_and_takes_the_weakest_stripes_first(machine, files, monkeypatch):
-    monkeypatch.setattr("ldpcfs.upkeep.mend._COMMIT_SECONDS", -1)
+    monkeypatch.setattr("ldpcfs.upkeep.stripe_repair._COMMIT_SECONDS", -1)
     del machine.devices[DISKS[0]]
     weakest = machine.names(DISKS[1], "chunks")[4]
     del machine.devices[DISKS[1]].root.entries["chunks"].entries["000"].entries[weakest[-16:]]

@@ -7,8 +7,8 @@ import pytest
 
 from harness.pools import contents, job, new_pool, places, reopen, states, tiny_code, write
 from ldpcfs.codecs import ldpc2d
-from ldpcfs.errors import PoolError
 from ldpcfs.format.tables import STRIPES
+from ldpcfs.support.errors import PoolError
 
 CODE = tiny_code("ldpc2d")
 STRIPE = CODE.data_cells * 4096

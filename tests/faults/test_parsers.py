@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from harness import parsers
 from harness.pools import contents, job, new_pool, places, reopen, tiny_code, write
-from ldpcfs.errors import PoolError
+from ldpcfs.control.protocol import parse_request
 from ldpcfs.format import records, tables
 from ldpcfs.format.frames import Anchor
-from ldpcfs.meta.history import contains
-from ldpcfs.requests import parse_request
+from ldpcfs.journal.history import contains
+from ldpcfs.support.errors import PoolError
 
 SAMPLES = parsers.samples()
 JSON = st.recursive(

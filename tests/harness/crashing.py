@@ -6,8 +6,8 @@ from unittest import mock
 from harness.history import History, sizes
 from harness.pools import contents, job, new_pool, places, reopen, size, tiny_code
 from harness.simulated import Machine
-from ldpcfs.meta.journal import Journal
-from ldpcfs.turns import quietly
+from ldpcfs.journal.writer import Journal
+from ldpcfs.support.progress import quietly
 from ldpcfs.upkeep import reshape
 
 

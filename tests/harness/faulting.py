@@ -7,7 +7,7 @@ from harness.history import History
 from harness.pools import CODECS, job, new_pool, places, read, reopen, tiny_code
 from harness.simulated import SECTOR, Machine, PowerCut
 from ldpcfs.members.states import State
-from ldpcfs.upkeep.watch import look_for, notice_departures
+from ldpcfs.upkeep.hotplug import look_for, notice_departures
 
 FAULTS = ["wipe", "unplug", "rot", "unreadable", "misdirect", "drop", "cut short"]
 ERRORS = {"EIO": errno.EIO, "EROFS": errno.EROFS, "ENOSPC": errno.ENOSPC}

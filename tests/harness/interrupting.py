@@ -10,8 +10,8 @@ import ldpcfs
 from harness.history import History
 from harness.pools import job, new_pool, reopen, states, tiny_code, write
 from harness.simulated import Machine
-from ldpcfs.errors import PoolError
-from ldpcfs.turns import quietly
+from ldpcfs.support.errors import PoolError
+from ldpcfs.support.progress import quietly
 from ldpcfs.upkeep import reshape
 
 _PACKAGE = Path(ldpcfs.__file__).parent

@@ -8,7 +8,7 @@ import time
 
 from harness.mounts import MIB, assert_holds, fill, uncached, wait_until
 from harness.pools import job
-from ldpcfs.pool import Pool
+from ldpcfs.pool.pool import Pool
 
 
 class Load(threading.Thread):

@@ -9,11 +9,11 @@ import zlib
 
 from harness.pools import tiny_code
 from ldpcfs.codecs.code import Code
+from ldpcfs.control.protocol import Request, parse_request
 from ldpcfs.database.database import Database
-from ldpcfs.errors import PoolError
 from ldpcfs.format import frames, labels, records, tables
-from ldpcfs.meta.history import chain_to
-from ldpcfs.requests import Request, parse_request
+from ldpcfs.journal.history import chain_to
+from ldpcfs.support.errors import PoolError
 
 
 def _blocks(data):

@@ -4,12 +4,12 @@ import stat
 from functools import cache
 
 from ldpcfs.codecs import ldpc2d, mojette, peg, raid6, scldpcl
-from ldpcfs.create import create_pool
+from ldpcfs.control.dispatch import run_job
+from ldpcfs.control.protocol import Request
 from ldpcfs.fs.inodes import ROOT
-from ldpcfs.pool import Pool
-from ldpcfs.requests import Request
-from ldpcfs.turns import quietly
-from ldpcfs.upkeep.jobs import run_job
+from ldpcfs.pool.create import create_pool
+from ldpcfs.pool.pool import Pool
+from ldpcfs.support.progress import quietly
 
 CODECS = ["ldpc2d", "raid6", "scldpcl", "mojette", "peg"]
 

@@ -12,8 +12,8 @@ import time
 from collections import Counter
 
 from ldpcfs.disks.base import Disk, Space
-from ldpcfs.errors import os_error
-from ldpcfs.pool import Environment
+from ldpcfs.pool.pool import Environment
+from ldpcfs.support.errors import os_error
 
 SECTOR = 4096
 

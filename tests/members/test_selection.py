@@ -2,10 +2,10 @@
 
 import pytest
 
-from ldpcfs.errors import PoolError
 from ldpcfs.format.labels import Label, Whereabouts
 from ldpcfs.members.selection import Sighting, leads, select
 from ldpcfs.members.states import TRANSITIONS, Event, State
+from ldpcfs.support.errors import PoolError
 
 FLAT = {"a": "/pool/0", "b": "/pool/1", "c": "/pool/2"}
 DRIVES = {"a": "/mnt/a/disk", "b": "/mnt/b/disk", "c": "/mnt/c/disk"}

@@ -12,7 +12,7 @@ import pytest
 from harness.mounts import uncached, wait_until
 from harness.pools import write
 from harness.privileges import rooted, succeeds_as
-from ldpcfs.pool import Pool
+from ldpcfs.pool.pool import Pool
 
 
 def test_what_was_seen_once_needs_no_request(site):

@@ -11,10 +11,10 @@ import pytest
 
 from harness.mounts import wait_until
 from harness.pools import tiny_code, write
-from ldpcfs.create import create_pool
 from ldpcfs.disks import aio, joint
-from ldpcfs.disks.drive import Drive
 from ldpcfs.disks.local import LocalDisk
+from ldpcfs.disks.managed import ManagedDisk
+from ldpcfs.pool.create import create_pool
 
 needs_aio = pytest.mark.skipif(not aio._NUMBERS, reason="this processor syncs one disk at a time")
 
@@ -70,11 +70,13 @@ def answer_with(monkeypatch, answers):
 
 
 def test_each_disk_is_synced_once_by_whoever_comes_first(tmp_path, monkeypatch):
-    drives = early, synced, failed, left = [Drive(LocalDisk(f"{tmp_path}/{n}")) for n in range(4)]
+    drives = early, synced, failed, left = [
+        ManagedDisk(LocalDisk(f"{tmp_path}/{n}")) for n in range(4)
+    ]
     for drive in drives:
-        drive.disk.prepare([])
+        drive.backend.prepare([])
         drive.store("file", [b"old"])
-        drive.disk.instant, drive.extend = False, mock.Mock(wraps=drive.extend)
+        drive.backend.instant, drive.extend = False, mock.Mock(wraps=drive.extend)
     together = answer_with(monkeypatch, [[(1, errno.EIO), (0, 0)]])
     extending = joint.JointWrite(b"new", dict.fromkeys(drives, ("file", 3)))
     extending.finish(early)
@@ -96,11 +98,11 @@ def test_a_frame_whose_syncs_fail_is_not_acknowledged(tmp_path, monkeypatch):
             write(pool, name, b"data")
             pool.store.sync()
         for member in pool.members:
-            member.drive.disk.instant = False
+            member.disk.backend.instant = False
         answer_with(monkeypatch, [enumerate([0, errno.EIO, 0, errno.EIO, errno.EIO])])
         write(pool, b"/failing", b"data")
         with pytest.raises(OSError, match="majority"):
             pool.store.sync()
-        assert [member.drive.errors for member in pool.members] == [0, 1, 0, 1, 1]
+        assert [member.disk.errors for member in pool.members] == [0, 1, 0, 1, 1]
     finally:
         pool.abandon()

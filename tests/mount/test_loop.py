@@ -7,7 +7,7 @@ from queue import SimpleQueue
 
 import pytest
 
-from ldpcfs.disks.calls import waiter
+from ldpcfs.disks.deadlines import waiter
 from ldpcfs.mount import loop as looping
 
 TIMEOUT = 30

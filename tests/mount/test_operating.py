@@ -20,8 +20,8 @@ from harness.mounts import (
     wait_until,
 )
 from harness.pools import states
-from ldpcfs.control.places import socket_path
-from ldpcfs.mount import points
+from ldpcfs.control.paths import socket_path
+from ldpcfs.mount import mount_points
 
 
 def test_add_remove_convert_and_lose_three_under_a_writer(site):
@@ -119,9 +119,9 @@ def test_unmount_says_so_when_the_pool_is_still_mounted_elsewhere(site, monkeypa
     site.create().mount()
     (site.root / "bound").mkdir()
     as_root("mount", "--bind", site.mnt, site.root / "bound")
-    monkeypatch.setattr(points, "_RELEASE_SECONDS", 0.2)
+    monkeypatch.setattr(mount_points, "_RELEASE_SECONDS", 0.2)
     with pytest.raises(ldpcfs.PoolError, match=f"bind mount.*kill {site.daemon}"):
-        points.unmount(str(site.mnt))
+        mount_points.unmount(str(site.mnt))
     (site.root / "bound/f").write_text("still served")
     as_root("umount", site.root / "bound")
     wait_until(lambda: not is_running(site.daemon))

@@ -12,9 +12,9 @@ import ldpcfs
 from harness.mounts import MIB, as_root, wait_until
 from harness.pools import contents, job, new_pool, places, reopen, states, tiny_code, write
 from harness.simulated import SimulatedDisk
-from ldpcfs.errors import os_error
 from ldpcfs.format.tables import EXTENTS
-from ldpcfs.upkeep.keeper import Keeper
+from ldpcfs.support.errors import os_error
+from ldpcfs.upkeep.background import Background
 
 CODE = tiny_code("ldpc2d")
 DISKS = places(CODE.width)
@@ -115,9 +115,9 @@ def test_a_clock_that_was_set_back_does_not_put_off_the_next_scrub(filled):
     with reopen(filled) as pool:
         with pool.store.transaction():
             pool.store._core.database.settings.set("scrubbed_at", int(time.time()) + 10**8)
-        keeper = Keeper(pool)
+        background = Background(pool)
         wait_until(lambda: job(pool, "status")["scrubbed_at"] <= time.time(), 20)
-        keeper.stop()
+        background.stop()
 
 
 def fall_asleep(machine, locations, seconds):

@@ -17,11 +17,11 @@ from harness.mounts import BIN, MIB, is_running, wait_until
 from harness.pools import new_pool, tiny_code
 from harness.signalling import run_signalled
 from ldpcfs.control.client import Connection
-from ldpcfs.control.places import socket_path
+from ldpcfs.control.paths import socket_path
+from ldpcfs.control.protocol import Request
 from ldpcfs.control.server import ControlServer
 from ldpcfs.format.labels import Owner
-from ldpcfs.requests import Request
-from ldpcfs.turns import Interrupted
+from ldpcfs.support.progress import Interrupted
 
 DATA = random.Random(0).randbytes(7 * MIB)
 MOVING = "store.reclaim:Reclaimer.relocate"

@@ -13,7 +13,7 @@ import ldpcfs
 from harness.mounts import as_root, wait_until
 from ldpcfs.control.client import is_listening
 from ldpcfs.control.listener import Listener
-from ldpcfs.control.places import socket_directory, socket_path
+from ldpcfs.control.paths import socket_directory, socket_path
 from ldpcfs.mount.surroundings import check_mount_point
 from ldpcfs.support.mounts import resolve_outside
 

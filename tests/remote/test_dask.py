@@ -12,12 +12,12 @@ import pytest
 import ldpcfs
 from harness.mounts import assert_holds, wait_until
 from harness.servers import Dask, Proxy, free_port, isolated
-from ldpcfs.admin import perform
-from ldpcfs.errors import PoolError
+from ldpcfs.control.protocol import Request
 from ldpcfs.format.labels import read_label
 from ldpcfs.remote.disk import RemoteDisk
-from ldpcfs.requests import Request
-from ldpcfs.upkeep.batches import Place, _Borrowed
+from ldpcfs.support.errors import PoolError
+from ldpcfs.tools.routing import perform
+from ldpcfs.upkeep.dask_worker import Place, _Borrowed
 
 pytestmark = pytest.mark.timeout(200)
 
@@ -189,10 +189,10 @@ def test_an_unusable_scheduler_gets_one_message(site, monkeypatch):
     with pytest.raises(PoolError, match="must have the form") as raised:
         scrub("tcp://me:hunter2@127.0.0.1:1")
     assert "hunter2" not in str(raised.value)
-    monkeypatch.setattr("ldpcfs.upkeep.cluster._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("ldpcfs.upkeep.dask_client._CONNECT_SECONDS", 0.2)
     with pytest.raises(PoolError, match="cannot use the Dask cluster"):
         scrub(f"127.0.0.1:{free_port()}")
     monkeypatch.setitem(sys.modules, "distributed", None)
-    monkeypatch.delitem(sys.modules, "ldpcfs.upkeep.cluster")
+    monkeypatch.delitem(sys.modules, "ldpcfs.upkeep.dask_client")
     with pytest.raises(PoolError, match=r"pip install 'ldpcfs\[dask\]'"):
         scrub("127.0.0.1:1")

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, strategies
 
 from harness.servers import Sshd, make_key
-from ldpcfs.disks.drive import Drive
 from ldpcfs.disks.locations import disk_at
+from ldpcfs.disks.managed import ManagedDisk
 from ldpcfs.remote import service
 from ldpcfs.remote.disk import coalesce
 
@@ -38,7 +38,7 @@ def read(disk, name, *ranges):
 def test_files_are_stored_patched_listed_and_removed(disk):
     name, data = "chunks/000/a", random.Random(1).randbytes(1_500_000)
     assert disk.lock(exclusive=True)
-    Drive(disk).store(name, [data[:5], memoryview(data)[5:]])
+    ManagedDisk(disk).store(name, [data[:5], memoryview(data)[5:]])
     ranges = [(1_400_000, 300_000), (0, 10), (5, 700_000), (1_000_000, 1), (3_000_000, 9)]
     assert read(disk, name, *ranges) == [data[at : at + length] for at, length in ranges]
 
@@ -46,7 +46,7 @@ def test_files_are_stored_patched_listed_and_removed(disk):
     assert read(disk, name, (0, 2_000_000)) == [data[:3] + b"new" + data[6:] + b"\0\0\0\0end"]
     disk.put(name, [])
     assert read(disk, name, (0, 10)) == [b""]
-    Drive(disk).patch("meta/b", [(2, b"b")])
+    ManagedDisk(disk).patch("meta/b", [(2, b"b")])
     assert read(disk, "meta/b", (0, 10)) == [b"\0\0b"]
     for absent in (lambda: read(disk, "none", (0, 1)), lambda: disk.write("none", [(0, b"x")])):
         with pytest.raises(FileNotFoundError):
@@ -55,7 +55,7 @@ def test_files_are_stored_patched_listed_and_removed(disk):
     assert [*disk.files("chunks"), *disk.files("meta"), *disk.files("none")] == [name, "meta/b"]
     assert sorted(disk.entries()) == ["chunks", "meta"]
     assert 0 < disk.space().free <= disk.space().total
-    Drive(disk).delete([name, name, "meta/b"])
+    ManagedDisk(disk).delete([name, name, "meta/b"])
     disk.prune(["chunks", "meta"])
     assert not disk.entries()
 

@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
+from ldpcfs.control.protocol import Request, parse_request
 from ldpcfs.disks.locations import disk_at, normalise
-from ldpcfs.errors import PoolError
-from ldpcfs.requests import Request, parse_request
+from ldpcfs.support.errors import PoolError
 
 pytestmark = pytest.mark.timeout(60)
 

@@ -9,8 +9,8 @@ import pytest
 
 import ldpcfs
 from harness.mounts import MIB, assert_holds, fill, wait_until
-from ldpcfs.admin import perform
-from ldpcfs.requests import Request
+from ldpcfs.control.protocol import Request
+from ldpcfs.tools.routing import perform
 
 pytestmark = pytest.mark.timeout(180)
 MIXED = "local local local sftp sftp sftp s3 s3"

@@ -9,8 +9,8 @@ import pytest
 
 import ldpcfs
 from harness.pools import remove, tiny_code, write
-from ldpcfs.create import create_pool
 from ldpcfs.format.tables import ENTRIES
+from ldpcfs.pool.create import create_pool
 
 DATA = os.urandom(200_000)
 

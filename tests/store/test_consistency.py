@@ -10,7 +10,7 @@ import pytest
 from harness.pools import contents, job, new_pool, read, remove, reopen, tiny_code, write
 from ldpcfs.format.tables import ATTRIBUTES, ENTRIES, EXTENTS, INODES, SETTINGS, TABLES
 from ldpcfs.fs.inodes import ROOT
-from ldpcfs.turns import Interrupted
+from ldpcfs.support.progress import Interrupted
 from ldpcfs.upkeep import consistency
 from ldpcfs.upkeep.consistency import check_consistency, check_inodes
 from ldpcfs.upkeep.consistency_repair import repair_consistency

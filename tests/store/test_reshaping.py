@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from harness.pools import contents, job, new_pool, places, reopen, states, tiny_code, write
 from ldpcfs.codecs import ldpc2d
-from ldpcfs.errors import PoolError
 from ldpcfs.store.space import most_stripes
-from ldpcfs.turns import Interrupted, quietly
+from ldpcfs.support.errors import PoolError
+from ldpcfs.support.progress import Interrupted, quietly
 from ldpcfs.upkeep.reshape import convert
 
 DATA = random.Random(0).randbytes(2_000_000)

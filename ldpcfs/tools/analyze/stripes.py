@@ -88,8 +88,8 @@ def survival(
 
 
 def _code_of(pool: tuple[str, ...]) -> "Code":
-    from ...admin import code_of
-    from ...errors import PoolError
+    from ...support.errors import PoolError
+    from ..routing import code_of
 
     try:
         return code_of(pool)

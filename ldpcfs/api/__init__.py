@@ -1,0 +1,1 @@
+"""The public Python API: files in a pool, without FUSE."""

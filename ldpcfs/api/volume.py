@@ -1,0 +1,176 @@
+"""Reading and writing a pool's files from Python, without FUSE."""
+
+import errno
+import io
+import os
+import posixpath
+import stat
+from collections.abc import Callable, Sequence
+from types import TracebackType
+from typing import Any, BinaryIO, TypeVar, cast
+
+from ..control.dispatch import run_job
+from ..control.protocol import Request
+from ..pool.pool import Pool
+from ..support.errors import os_error
+from ..support.progress import quietly
+from ..support.signal_shield import Shield
+from ..upkeep.background import Background
+from .raw_file import RawFile, check_open
+
+AnyPath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+Result = TypeVar("Result")
+
+_BUFFER_BYTES = 128 << 10
+
+
+def open_pool(pool: AnyPath | Sequence[AnyPath], *, write: bool = False) -> "Volume":
+    """Open a pool that is not mounted: its directory, any one of its disks, or a list of them.
+
+    Raises PoolError if it cannot be opened. Close it, or use it in a `with` statement.
+    """
+    named = [pool] if isinstance(pool, str | bytes | os.PathLike) else pool
+    paths, shield = [os.fsdecode(path) for path in named], Shield()
+    opened: list[Volume] = []
+    try:
+        shield.run(lambda: opened.append(Volume(Pool.open(paths, write), shield)))
+        return opened[0]
+    except BaseException:
+        # If we were interrupted, the opening goes on, and nobody else could let go of the disks.
+        shield.run(lambda: opened[0].close() if opened else shield.retire())
+        raise
+
+
+class Volume:
+    """An open pool. Get one from `open_pool`; several threads may share it.
+
+    Paths start at the pool's root. Symbolic links are not followed, and permissions are not
+    checked. Failures are the usual OSErrors, with EIO for bytes that are lost. A call that is
+    interrupted, as by Ctrl-C, takes effect wholly or not at all.
+    """
+
+    def __init__(self, pool: Pool, shield: Shield | None = None) -> None:
+        self._pool, self._shield = pool, shield or Shield()
+        self._background = Background(pool)
+
+    def open(self, path: AnyPath, mode: str = "rb") -> BinaryIO:
+        """As the built-in `open`, for the binary modes. A new file gets the permissions 0644."""
+        if sorted(mode.replace("+", "", 1)) not in (sorted(f"{kind}b") for kind in "rwax"):
+            raise ValueError(f"the mode must be rb, wb, ab or xb, with or without +, not {mode!r}")
+        pool, reads, writes = self._pool, bool({*mode} & {*"r+"}), "r" not in mode or "+" in mode
+
+        def open_raw(where: bytes) -> RawFile:
+            entry = pool.tree.split(where)
+            if writes:
+                pool.store.check_writable()
+            number = pool.tree.find(*entry) if entry[1] else entry[0]
+            if "x" in mode or not (number or "r" in mode):
+                number = pool.tree.make_own(*entry, stat.S_IFREG)
+            kind = stat.S_IFMT(pool.inodes.get(number).mode)
+            if kind != stat.S_IFREG:
+                reasons = {stat.S_IFDIR: errno.EISDIR, stat.S_IFLNK: errno.ELOOP}
+                raise os_error(reasons.get(kind, errno.ENXIO))
+            if "w" in mode:
+                pool.files.truncate(number, 0)
+            return RawFile(pool, self._shield, number, reads, writes, "a" in mode)
+
+        raw = self._at(path, open_raw)
+        if reads and writes:
+            return cast(BinaryIO, io.BufferedRandom(raw, _BUFFER_BYTES))
+        return cast(
+            BinaryIO, (io.BufferedReader if reads else io.BufferedWriter)(raw, _BUFFER_BYTES)
+        )
+
+    def listdir(self, path: AnyPath = "/") -> list[str]:
+        """The names in a directory, sorted by their bytes and decoded as `os.fsdecode` does."""
+
+        def names(where: bytes) -> list[str]:
+            number = self._pool.tree.resolve(where)
+            if not stat.S_ISDIR(self._pool.inodes.get(number).mode):
+                raise os_error(errno.ENOTDIR)
+            return [os.fsdecode(row[0]) for row in self._pool.tree.list(number, b"", -1)]
+
+        return self._at(path, names)
+
+    def stat(self, path: AnyPath) -> os.stat_result:
+        def describe(where: bytes) -> os.stat_result:
+            it = self._pool.inodes.get(self._pool.tree.resolve(where))
+            times = {"st_atime": it.atime, "st_mtime": it.mtime, "st_ctime": it.ctime}
+            fields = it.mode, it.number, 0, it.links, it.uid, it.gid, it.size
+            more = {name: time / 1e9 for name, time in times.items()}
+            more |= {f"{name}_ns": time for name, time in times.items()}
+            return os.stat_result((*fields, *(time // 10**9 for time in times.values())), more)
+
+        return self._at(path, describe)
+
+    def readlink(self, path: AnyPath) -> str:
+        pool = self._pool
+        return os.fsdecode(self._at(path, lambda it: pool.attributes.target(pool.tree.resolve(it))))
+
+    def mkdir(self, path: AnyPath) -> None:
+        """A new directory gets the permissions 0755, unless it inherits an ACL."""
+        tree = self._pool.tree
+        self._at(path, lambda it: tree.make_own(*tree.split(it), stat.S_IFDIR))
+
+    def remove(self, path: AnyPath) -> None:
+        tree = self._pool.tree
+        self._at(path, lambda it: tree.remove(*tree.split(it)))
+
+    def rmdir(self, path: AnyPath) -> None:
+        tree = self._pool.tree
+        self._at(path, lambda it: tree.remove(*tree.split(it), directory=True))
+
+    def rename(self, old: AnyPath, new: AnyPath) -> None:
+        """Atomically, replacing `new` if it exists."""
+        tree, target = self._pool.tree, _normalise(new)
+        self._at(old, lambda it: tree.rename(tree.split(it), tree.split(target)))
+
+    def sync(self) -> None:
+        """Make durable all that was written. Flush or close open files first."""
+        check_open(self._pool)
+        self._shield.run(self._pool.store.sync)
+
+    def status(self) -> dict[str, Any]:
+        """What `ldpcfs status --json` prints."""
+        check_open(self._pool)
+        return self._shield.run(lambda: run_job(self._pool, Request("status"), quietly))
+
+    def close(self) -> None:
+        """Make everything durable and unlock the disks. Close open files first."""
+
+        def close() -> None:
+            try:
+                self._background.stop()
+                self._pool.close()
+            finally:
+                self._shield.retire()
+
+        self._shield.run(close)
+
+    def __enter__(self) -> "Volume":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+    ) -> None:
+        self.close()
+
+    def _at(self, path: AnyPath, operation: Callable[[bytes], Result]) -> Result:
+        where = _normalise(path)
+
+        def work() -> Result:
+            check_open(self._pool)
+            with self._pool.store.transaction():
+                return operation(where)
+
+        check_open(self._pool)
+        try:
+            return self._shield.run(work)
+        except OSError as error:
+            if error.errno is None:  # Such as a TimeoutError from the caller's own signal handler.
+                raise
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+
+
+def _normalise(path: AnyPath) -> bytes:
+    return b"/" + posixpath.normpath(b"/" + os.fsencode(path)).lstrip(b"/")

@@ -1,0 +1,90 @@
+"""Running a request on an open pool, whether that is in the command's process or in a mount's."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any
+
+from ..codecs.catalog import ShapeError
+from ..codecs.conversion import converted_code
+from ..disks.locations import missing_extra
+from ..disks.meter import metered
+from ..pool.pool import Pool
+from ..support.errors import PoolError, cause
+from ..support.progress import Progress
+from ..upkeep import reshape
+from ..upkeep.health import Health, Report
+from ..upkeep.hotplug import notice_departures, wake
+from ..upkeep.repair import repair
+from ..upkeep.salvage import salvage
+from ..upkeep.scrub import scrub
+from .protocol import Request
+
+if TYPE_CHECKING:
+    from ..upkeep.dask_client import Cluster
+
+
+def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
+    def checked(phase: str, done: int, total: int) -> None:
+        pool.jobs.check()
+        progress(phase, done, total)
+
+    with pool.jobs.job(request.job, request.changes_pool), metered() as meter:
+        try:
+            if request.job in ("scrub", "repair", "salvage"):
+                wake(pool, checked)
+            notice_departures(pool)
+            report = _dispatch(pool, request.job, request.arguments, checked)
+        except OSError as error:
+            raise PoolError(f"the {request.job} failed: {cause(error)}") from None
+    return report | {"bytes_read": meter.read, "bytes_written": meter.written}
+
+
+def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progress) -> Report:
+    match job:
+        case "code":
+            return {"code": pool.store.stripes.current.code.to_bytes().hex()}
+        case "scrub":
+            with _cluster(pool, arguments.get("scheduler"), progress) as cluster:
+                return scrub(pool, progress, cluster.check if cluster else None).report()
+        case "repair":
+            replacements = list(arguments["replace"].items())
+            with _cluster(pool, arguments.get("scheduler"), progress) as cluster:
+                executor = cluster.repair if cluster else None
+                health = repair(pool, progress, arguments["missing_only"], replacements, executor)
+            return health.report()
+        case "salvage":
+            return salvage(pool, arguments["destination"], progress)
+        case "disk add":
+            reshape.add_disk(pool, arguments["disk"])
+        case "disk remove":
+            reshape.remove_disk(pool, arguments["disk"], progress)
+        case "disk offline":
+            reshape.take_offline(pool, arguments["disk"])
+        case "disk online":
+            reshape.bring_online(pool, arguments["disk"], progress)
+        case "conversion":
+            return _convert(pool, arguments, progress)
+    return Health(pool).assess().report()
+
+
+def _convert(pool: Pool, arguments: dict[str, Any], progress: Progress) -> Report:
+    given = (arguments[name] for name in ("codec", "width", "parity", "options"))
+    try:
+        code, warnings = converted_code(pool.store.stripes.current.code, *given)
+    except ShapeError as error:
+        raise PoolError(str(error)) from None
+    reshape.convert(pool, code, progress)
+    health = Health(pool).assess()
+    health.notes += warnings
+    return health.report()
+
+
+def _cluster(
+    pool: Pool, scheduler: str | None, progress: Progress
+) -> AbstractContextManager["Cluster | None"]:
+    if scheduler is None:
+        return nullcontext()
+    try:
+        from ..upkeep.dask_client import Cluster
+    except ImportError as error:
+        raise missing_extra("dask", "--scheduler", error) from None
+    return Cluster(pool, scheduler, progress)

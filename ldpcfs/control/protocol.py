@@ -1,0 +1,65 @@
+"""What a command can ask of a pool, and how that travels over the control socket."""
+
+import json
+from dataclasses import dataclass, field
+from types import NoneType
+from typing import Any
+
+from ..support.errors import PoolError
+
+MAX_REQUEST_BYTES = 1 << 20
+
+_Types = tuple[type, ...]
+_DISK: dict[str, _Types] = {"disk": (str,)}
+_SCHEDULER: dict[str, _Types] = {"scheduler": (str, NoneType)}
+_READING: dict[str, dict[str, _Types]] = {
+    "status": {},
+    "code": {},
+    "scrub": _SCHEDULER,
+    "salvage": {"destination": (str,)},
+    "exit": {},  # Answered only by a mount, once it has ended.
+}
+_CHANGING: dict[str, dict[str, _Types]] = {
+    "repair": {"missing_only": (bool,), "replace": (dict,)} | _SCHEDULER,
+    "conversion": {
+        "codec": (str, NoneType),
+        "parity": (int, NoneType),
+        "width": (int, NoneType),
+        "options": (dict,),
+    },
+    "disk add": _DISK,
+    "disk remove": _DISK,
+    "disk offline": _DISK,
+    "disk online": _DISK,
+}
+_VALUES: dict[str, _Types] = {"replace": (str,), "options": (str, int)}
+
+
+@dataclass(frozen=True)
+class Request:
+    job: str
+    arguments: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def changes_pool(self) -> bool:
+        return self.job in _CHANGING
+
+    def to_line(self) -> bytes:
+        return json.dumps({"job": self.job, "arguments": self.arguments}).encode() + b"\n"
+
+
+def parse_request(line: bytes) -> Request:
+    try:
+        request = Request(**json.loads(line))
+        expected = (_READING | _CHANGING)[request.job]
+        given: dict[str, Any] = dict.fromkeys(expected.keys() & _SCHEDULER.keys())
+        given = given | request.arguments
+        if given.keys() == expected.keys() and all(
+            type(given[name]) in types for name, types in expected.items()
+        ):
+            maps = given.keys() & _VALUES.keys()
+            if all(type(value) in _VALUES[name] for name in maps for value in given[name].values()):
+                return request
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        pass
+    raise PoolError("the pool's owner does not understand the request; is it an older ldpcfs?")

@@ -1,0 +1,130 @@
+"""Calls to several disks at once, giving up on those that are slow when they can be spared."""
+
+import errno
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Hashable
+from queue import Empty, SimpleQueue
+from typing import Any, Generic, TypeVar
+
+from ..support.errors import os_error
+from .managed import SPIN_UP_DEADLINES, ManagedDisk, heartbeat
+from .relay import Starter, Waiting
+
+Key = TypeVar("Key", bound=Hashable)
+Result = TypeVar("Result")
+
+PATIENCE = 24
+"""How many deadlines we wait for a disk that cannot be spared."""
+
+
+class Waiter(threading.local):
+    """A thread that has other duties can ask to be told before it waits for a disk."""
+
+    def __init__(self) -> None:
+        self.warn: Callable[[], None] = lambda: None
+
+
+waiter = Waiter()
+
+
+class Calls(Generic[Key, Result]):
+    """Start calls, then `wait`. Each key ends up in `results` or in `failures`."""
+
+    def __init__(self, relay: Starter | None = None) -> None:
+        self._relay = relay
+        self._waiting: Waiting = deque()
+        self.results: dict[Key, Result] = {}
+        self.failures: dict[Key, OSError] = {}
+        self._running: dict[Key, tuple[ManagedDisk, list[float]]] = {}
+        self._finished: SimpleQueue[tuple[Key, Any, Exception | None]] = SimpleQueue()
+
+    def start(
+        self, key: Key, disk: ManagedDisk, function: Callable[..., Result], *args: Any
+    ) -> None:
+        if disk.backend.instant:
+            try:
+                self.results[key] = function(*args)
+            except OSError as error:
+                self.failures[key] = error.with_traceback(None)
+            return
+        progress = [time.monotonic()]
+
+        def work() -> None:
+            heartbeat.time = progress
+            disk.under_way.add(id(progress))
+            try:
+                self._finished.put((key, function(*args), None))
+            except Exception as error:
+                self._finished.put((key, None, error))
+            finally:
+                disk.under_way.remove(id(progress))
+
+        self._running[key] = disk, progress
+        if self._relay:
+            self._waiting.append((disk, work))
+        else:
+            disk.workers.submit(work)
+
+    def wait(self, needed: int = 0) -> dict[Key, Result]:
+        """Once `needed` calls have succeeded, the rest get one deadline for each step they take.
+
+        So when all disks are slow together, none is given up for it. One that may be asleep gets
+        time to spin up, counted from the last answer, since drives may be started in turn.
+        """
+        if self._relay and self._waiting:
+            self._relay(self._waiting)
+        while not self._finished.empty():
+            self._collect(*self._finished.get())
+        if self._running:
+            waiter.warn()
+        enough_at, answered_at = None, 0.0
+        while self._running:
+            now = time.monotonic()
+            if enough_at is None and len(self.results) >= needed:
+                enough_at = now
+            expiries = {
+                key: progress[0] + disk.deadline * PATIENCE
+                if enough_at is None
+                else max(progress[0], answered_at) + disk.deadline * SPIN_UP_DEADLINES
+                if disk.may_be_asleep
+                else max(progress[0], enough_at) + disk.deadline
+                for key, (disk, progress) in self._running.items()
+            }
+            first = min(expiries, key=expiries.__getitem__)
+            try:
+                self._collect(*self._finished.get(timeout=max(expiries[first] - now, 0)))
+                answered_at = time.monotonic()
+            except Empty:
+                if expiries[first] <= now:
+                    self._give_up(first)
+        return self.results
+
+    def _collect(self, key: Key, result: Result, error: Exception | None) -> None:
+        if self._running.pop(key, None) is None:
+            return
+        if error is None:
+            self.results[key] = result
+        elif isinstance(error, OSError):
+            self.failures[key] = error.with_traceback(None)
+        else:
+            raise error
+
+    def _give_up(self, key: Key) -> None:
+        disk, progress = self._running.pop(key)
+        disk.stall(progress[0])
+        self.failures[key] = os_error(errno.ETIMEDOUT, "it does not answer in time")
+
+
+def call(
+    disk: ManagedDisk, function: Callable[..., Result], *args: Any, patient: bool = False
+) -> Result:
+    """One call, which raises if it fails."""
+    if disk.backend.instant:
+        return function(*args)
+    calls: Calls[None, Result] = Calls()
+    calls.start(None, disk, function, *args)
+    if not calls.wait(needed=patient):
+        raise calls.failures.pop(None)
+    return calls.results[None]

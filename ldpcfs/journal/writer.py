@@ -1,0 +1,178 @@
+"""Writing the journal: one frame at a time, to every current member, acknowledged by a majority.
+
+The caller serialises all use.
+"""
+
+import contextlib
+import errno
+import secrets
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+from ..disks.joint import JointWrite
+from ..disks.relay import Relay
+from ..format import names
+from ..format.frames import Checkpoint, Frame, next_frame
+from ..format.records import Kind, seal
+from ..members.member import NO_SPACE, Member, Members, ask, write_to
+from ..members.states import Event, State
+from ..support.errors import os_error
+
+_PADDING_BYTES = 256 << 10
+_LOW_BYTES = _PADDING_BYTES // 4
+_SMALL_FRAME_BYTES = 64 << 10
+_OBJECT_BYTES = 128 << 10
+"""What a frame counts for where it is a file of its own, which costs a request to read back."""
+
+
+class Segment(NamedTuple):
+    """The file that a member's next frame goes to, and where in it."""
+
+    name: str
+    end: int
+    size: int
+
+
+class Journal:
+    def __init__(self, members: Members, head: Frame | None) -> None:
+        self._members = members
+        self._relay = Relay()
+        self.head = head
+        """The last frame acknowledged, or recovered."""
+        self.checkpoint = head.checkpoint if head else Checkpoint(1, 0, 0)
+        """What new frames point to."""
+        self.epoch = self.session = 0
+        self.is_forced = False
+        """The session to come will begin without a majority of the disks that had the history."""
+        self.bytes = 0
+        """Written since the checkpoint's start."""
+        self.segments: dict[Member, Segment] = {}
+        self.unacknowledged: deque[Frame] = deque()
+
+    @property
+    def next_sequence(self) -> int:
+        last = self.unacknowledged[-1] if self.unacknowledged else self.head
+        return last.sequence + 1 if last else 1
+
+    @property
+    def floor(self) -> tuple[int, int]:
+        return self.head.rank if self.head else (0, 0)
+
+    @property
+    def parts(self) -> list[int]:
+        """The checkpoint parts that the head, or a frame still to come, points to."""
+        return sorted({*(self.head.checkpoint.parts if self.head else ()), *self.checkpoint.parts})
+
+    def begin_session(self, epoch: int) -> None:
+        self.epoch, self.session = epoch, secrets.randbits(61) + 1
+
+    def append(self, changes: bytes) -> None:
+        """Raises if no majority took the frame. It is then kept, and `flush` offers it again."""
+        last = self.unacknowledged[-1] if self.unacknowledged else self.head
+        frame = next_frame(last, self.epoch, self.session, self.checkpoint, changes)
+        self.unacknowledged.append(frame)
+        self.flush()
+
+    def flush(self) -> None:
+        while self.unacknowledged:
+            self._replicate(self.unacknowledged[0])
+            self.head = self.unacknowledged.popleft()
+
+    def sealed(self, frame: Frame) -> bytes:
+        return seal(Kind.FRAME, self._members.seed, frame.sequence, frame.payload)
+
+    def start_segment(self, member: Member, first_sequence: int, blocks: bytes) -> Segment:
+        name = names.journal(first_sequence, secrets.randbits(32))
+        try:
+            _with_reserve(member, partial(member.disk.store, name, [blocks]))
+        except OSError:
+            with contextlib.suppress(OSError):  # Or each attempt would leave a full disk fuller.
+                member.disk.delete([name])
+            raise
+        return Segment(name, len(blocks), len(blocks))
+
+    def trim(self, members: Iterable[Member]) -> None:
+        """Delete the files that the acknowledged checkpoint has made needless."""
+        assert self.head is not None
+        start, kept = self.head.checkpoint.start, {None, *self.parts}
+
+        def trim(member: Member) -> None:
+            files = list(member.disk.files(names.META))
+            firsts = {name: names.first_sequence_of_journal(name) or 0 for name in files}
+            oldest = max((first for first in firsts.values() if first <= start), default=0)
+            member.disk.delete(name for name in files if 0 < firsts[name] < oldest)
+            member.disk.delete(name for name in files if names.part_of_checkpoint(name) not in kept)
+            member.disk.measure()
+
+        ask(members, trim)
+
+    def _replicate(self, frame: Frame) -> None:
+        members, blocks = self._members, self.sealed(frame)
+        targets = members.writable()
+        if len(targets) < members.majority:
+            raise self._no_majority()
+        for member in members:
+            if member not in targets:
+                member.note(Event.MISSED_WRITE)
+        segments, length = self.segments, len(blocks)
+        cramped = [
+            member
+            for member, (_, end, size) in segments.items()
+            if end + length + _LOW_BYTES > size and member.disk.backend.appends
+        ]
+        joint = JointWrite(blocks, {it.disk: segments[it][:2] for it in targets if it in segments})
+
+        def write(member: Member) -> Segment:
+            disk, segment = member.disk, segments.get(member)
+            if segment is None or not disk.backend.appends:
+                return self.start_segment(member, frame.sequence, blocks)
+            name, start, size = segment
+            if member in cramped:
+                _with_reserve(member, partial(disk.begin_extending, name, start, blocks))
+                size = _pad(member, name, max(start + length, size), start + length)
+                disk.extend(name, start, None)
+            else:
+                joint.finish(disk)
+            return Segment(name, start + length, size)
+
+        relay = None
+        if length <= _SMALL_FRAME_BYTES and not cramped:
+            relay = partial(self._relay.run, joint.lead)
+        self.segments = write_to(targets, write, members.majority, relay)
+        if len(self.segments) < members.majority:
+            for member in targets:
+                member.note(Event.MISSED_WRITE)  # They are ahead; catching up sets them back.
+            raise self._no_majority()
+        appended = all(member.disk.backend.appends for member in targets)
+        self.bytes += len(blocks) if appended else max(len(blocks), _OBJECT_BYTES)
+
+    def _no_majority(self) -> OSError:
+        if any(member.state is State.FULL for member in self._members):
+            return os_error(errno.ENOSPC)
+        return os_error(errno.EIO, "fewer than a majority of the disks can be written")
+
+
+def _with_reserve(member: Member, write: Callable[[], object]) -> None:
+    """The reserve is given up only when a frame needs it, or something else would take it."""
+    try:
+        write()
+    except OSError as error:
+        if error.errno not in NO_SPACE:
+            raise
+        member.disk.delete([names.RESERVE])
+        write()
+
+
+def _pad(member: Member, name: str, size: int, end: int) -> int:
+    """Keep zeros ahead of the frames, and return the file's new size.
+
+    A sync that does not grow the file is twice as quick. And when something else fills the disk,
+    there is still room to record deletions.
+    """
+    if size < end + _PADDING_BYTES:
+        with contextlib.suppress(OSError):
+            member.disk.pad(name, size, end + _PADDING_BYTES - size)
+            return end + _PADDING_BYTES
+    return size

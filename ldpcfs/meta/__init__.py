@@ -1,1 +1,0 @@
-"""Metadata: the working copy in SQLite, and its replicated journal and checkpoints."""

@@ -1,0 +1,206 @@
+"""A stripe being read into memory, with whatever cannot be read decoded from the rest."""
+
+import threading
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..codecs.code import CELL_BYTES, Mask
+from ..disks.base import pieces_of
+from ..disks.deadlines import Calls
+from .checksums import checksums
+from .headers import load_band
+from .stripe import Disks, Stripe
+
+if TYPE_CHECKING:
+    from ..codecs.engine.planner import Plan
+
+Planning = Callable[[Mask, Mask, Mask], "Plan"]
+"""Takes the erased, the wanted and the zero cells."""
+
+
+class Image:
+    """A cell is `known` only once it has matched its checksum, whether read or decoded.
+
+    `erased` cells are those that cannot be read, as far as we have looked; `damaged` are the ones
+    among them that a disk should have had. Callers that share an image hold `lock`.
+    """
+
+    def __init__(self, stripe: Stripe, disks: Disks) -> None:
+        self.stripe, self.disks, self.layout = stripe, disks, stripe.layout
+        self.lock = threading.Lock()
+        self.cells = self.layout.new_cells()
+        self.padding = self.layout.padding(stripe.length)
+        self.known = np.zeros(self.layout.code.cells, bool)
+        self.damaged = self.known.copy()
+        self.damaged_headers: set[int] = set()
+        self.served = 0
+        """How many bytes have been copied out of it."""
+        self._patient = self._direct = False
+        self._doubtful = {
+            column
+            for column, disk in enumerate(disks)
+            if disk and (disk.stalled or column in stripe.incomplete)
+        }
+        self.erased = self.layout.code.column_of < 0
+        self._erase(c for c, disk in enumerate(disks) if not disk or c in self._doubtful)
+
+    def bytes_at(self, position: int, length: int) -> memoryview:
+        return self.cells.reshape(-1).data[position : position + length]
+
+    def damaged_columns(self) -> set[int]:
+        return self.damaged_headers | set(self.layout.code.column_of[self.damaged].tolist())
+
+    def recover(self, wanted: Mask, planning: Planning | None = None) -> Mask:
+        """Make the wanted cells known, reading no more than that takes. Returns those lost."""
+        zeros = wanted & self.padding & ~self.known
+        self.cells[zeros] = 0
+        self.known |= zeros
+        self._attempt(wanted, planning)
+        if (wanted & ~self.known).any() and self._last_resort():
+            self._attempt(wanted, planning)
+        return wanted & ~self.known
+
+    def read_everything(self, patient: bool = False) -> None:
+        """Check every stored cell as its device holds it, on incomplete columns too."""
+        self._patient, self._direct = patient, True
+        self._trust(
+            c for c in self._doubtful if (disk := self.disks[c]) and (patient or not disk.stalled)
+        )
+        for disk in filter(None, self.disks):
+            disk.backend.forget(self.stripe.name)
+        self._load_checksums()
+        self._load(self.stored() & ~self.erased)
+
+    def stored(self, columns: Iterable[int] | None = None) -> Mask:
+        stored = np.zeros_like(self.known)
+        for column in range(self.layout.width) if columns is None else columns:
+            stored[self.layout.stored(column, self.padding)] = True
+        return stored
+
+    def neighbourhood(self, cells: Mask) -> Mask:
+        """All cells of the sub-blocks that these are in; without sub-blocks, the whole stripe."""
+        if not self.layout.code.ladders:
+            return np.ones_like(cells)
+        blocks = self.layout.planner.sub_blocks
+        return np.isin(blocks, blocks[cells])
+
+    def verifiable(self) -> Mask:
+        known = [band in self.stripe.bands_known for band in range(self.layout.bands)]
+        return np.take(np.array(known, bool), self.layout.band_of)
+
+    def _attempt(self, wanted: Mask, planning: Planning | None) -> None:
+        self._load_checksums()
+        surprises = 0
+        while (needed := wanted & ~self.known).any():
+            plan = None
+            if (needed & self.erased).any():
+                # For all of `wanted`: a plan may use as scratch the erased cells that it is not
+                # asked for, even if an earlier one decoded them.
+                plan = self._plan(wanted, planning or self.layout.planner.plan)
+                needed = plan.reads
+            if surprises > 1:
+                # The damage is scattered: finding it a few cells at a time would take many rounds.
+                needed, planning = self.neighbourhood(needed) & ~self.padding, None
+            if not self._load(needed & ~self.known & ~self.erased):
+                surprises += 1
+            elif plan:
+                plan.run(self.cells)
+                self._verify(np.flatnonzero(np.bincount(plan.targets)[: len(self.known)]))
+                return
+
+    def _plan(self, wanted: Mask, planning: Planning) -> "Plan":
+        """From local disks alone, if they are enough."""
+        far = self.stored(c for c, disk in enumerate(self.disks) if disk and disk.backend.remote)
+        far &= ~(self.known | self.erased | self.padding | wanted)
+        if far.any():
+            plan = self.layout.planner.plan(self.erased | far, wanted, self.padding)
+            if not plan.lost.any():
+                return plan
+        return planning(self.erased, wanted, self.padding)
+
+    def _load(self, cells: Mask) -> bool:
+        """Read these cells. Returns False if any turned out to be erased."""
+        name, memory = self.stripe.name, self.cells.reshape(-1)
+        calls: Calls[int, list[int]] = Calls()
+        asked = {}
+        for column, disk in enumerate(self.disks):
+            numbers = self.layout.columns[column]
+            numbers = numbers[cells[numbers]]
+            if disk is None or not len(numbers):
+                continue
+            runs = self.layout.runs(numbers)
+            if (not self._direct or disk.backend.instant) and disk.gather_cached(
+                name, memory, runs
+            ):
+                self._verify(numbers)  # At once, while the processor's cache still has them.
+                continue
+            asked[column] = numbers, runs
+            if disk.stalled and not self._patient:
+                calls.failures[column] = TimeoutError()
+            else:
+                calls.start(column, disk, disk.read, name, pieces_of(memory, runs), self._direct)
+        calls.wait(needed=len(asked) if self._patient else 0)
+
+        late = {c for c, error in calls.failures.items() if isinstance(error, TimeoutError)}
+        if late:
+            self.cells = self._copy()  # The late calls may yet write into the old buffer.
+            self._doubtful |= late
+        for column, (numbers, runs) in asked.items():
+            if column in calls.failures:
+                self._erase([column])
+                self.known[numbers] = False
+                self.damaged[self.layout.stored(column, self.padding)] |= column not in late
+                continue
+            self._verify(numbers)
+            # What a reused buffer held before must not pass for the part of a file that is gone.
+            for (offset, _, length), count in zip(
+                runs.tolist(), calls.results[column], strict=True
+            ):
+                if count < length:
+                    beyond = self.layout.offset_of[numbers] + CELL_BYTES > offset + count
+                    self.known[numbers[beyond]] = False
+        bad = cells & ~self.known
+        self.damaged |= bad & ~self.erased
+        self.erased |= bad
+        return not bad.any()
+
+    def _verify(self, numbers: NDArray[np.int64]) -> None:
+        stripe = self.stripe
+        self.known[numbers] = (
+            checksums(self.cells, numbers, numbers + stripe.seed) == stripe.sums[numbers]
+        )
+        if len(stripe.bands_known) < self.layout.bands:
+            self.known &= self.verifiable() | self.padding
+
+    def _load_checksums(self) -> None:
+        for band in set(range(self.layout.bands)) - self.stripe.bands_known:
+            self.damaged_headers |= load_band(self.stripe, band, self.disks, self._patient)
+            if band not in self.stripe.bands_known:
+                self.erased[self.layout.band_cells[band]] = True
+
+    def _last_resort(self) -> bool:
+        """Before calling anything lost, try incomplete chunks, and wait for slow disks."""
+        self._doubtful |= {c for c, disk in enumerate(self.disks) if disk and disk.stalled}
+        if self._patient or not self._doubtful:
+            return False
+        self._patient = True
+        self._trust(column for column, disk in enumerate(self.disks) if disk)
+        return True
+
+    def _trust(self, columns: Iterable[int]) -> None:
+        for column in list(columns):
+            cells = self.layout.columns[column]
+            self.erased[cells] = self.damaged[cells]
+            self._doubtful.discard(column)
+
+    def _erase(self, columns: Iterable[int]) -> None:
+        for column in columns:
+            self.erased[self.layout.columns[column]] = True
+
+    def _copy(self) -> NDArray[np.uint8]:
+        copy = self.layout.new_cells()
+        copy[:] = self.cells
+        return copy

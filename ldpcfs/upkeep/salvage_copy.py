@@ -1,0 +1,289 @@
+"""Copying a pool's tree into a directory, around all that is lost or inconsistent."""
+
+import contextlib
+import errno
+import os
+import secrets
+import stat
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+from ..database.extents import Extent
+from ..fs import limits
+from ..fs.inodes import ROOT, Inode
+from ..fs.tree import is_valid_name
+from ..pool.pool import Pool
+from ..stripes.decoding import Image
+from ..stripes.reader import cells_under
+from ..stripes.stripe import Stripe
+from ..support.errors import PoolError, cause, os_error
+from ..support.progress import Progress
+from .consistency_repair import LOST_AND_FOUND, numbered
+from .inconsistency import Fault, Inconsistency
+from .losses import Range, merged, ranges_in
+
+PARTIAL = b"ldpcfs-partial-"
+"""A file has such a name until it is whole."""
+_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_NOTHING_TO_COPY = {Fault.NO_INODE, Fault.BAD_MODE, Fault.NO_TARGET}
+
+
+@dataclass
+class _Visit:
+    inode: Inode
+    path: bytes
+    descriptor: int
+    entries: Iterator[tuple[bytes, int]]
+
+
+class Copier:
+    """Everything is created exclusively and relative to its open directory, so no stored name or
+    link can lead a write elsewhere. `on_gaps` is told of a file with gaps before it gets its name.
+    """
+
+    def __init__(
+        self,
+        pool: Pool,
+        findings: list[Inconsistency],
+        progress: Progress,
+        on_gaps: Callable[[bytes], None],
+    ) -> None:
+        self._pool, self._store, self._progress = pool, pool.store, progress
+        self._on_gaps = on_gaps
+        self._faults: dict[int, dict[Fault, list[Range]]] = defaultdict(dict)
+        for it in findings:
+            self._faults[it.inode][it.fault] = it.ranges
+        self.gaps: dict[bytes, list[Range]] = {}
+        self.notes: list[str] = []
+        self.skipped = False
+        self._first_path: dict[int, bytes] = {}
+        self._visited = {ROOT}
+        self._partial = PARTIAL + secrets.token_hex(8).encode()
+        self._done, self._total = 0, pool.store.usage()[0]
+        self._image: Image | None = None
+
+    def copy_all(self, destination: str) -> None:
+        self._destination, self._root = destination, os.open(destination, _DIRECTORY)
+        try:
+            self._walk(_Visit(_stand_in(ROOT), b"", os.dup(self._root), self._entries(ROOT)))
+            nameless = {Fault.UNREACHABLE, Fault.NO_DIRECTORY, Fault.STRAY_DATA}
+            if numbers := [n for n, faults in self._faults.items() if nameless & faults.keys()]:
+                self._copy_nameless(numbers)
+        finally:
+            os.close(self._root)
+
+    def _walk(self, top: _Visit) -> None:
+        stack = [top]
+        try:
+            while stack:
+                self._progress("Copying", self._done, self._total)
+                visit = stack[-1]
+                entry = next(visit.entries, None)
+                if entry is None:
+                    if visit is not top:
+                        self._set_attributes(visit.inode, visit.path, visit.descriptor)
+                    os.close(stack.pop().descriptor)
+                elif inner := self._copy_entry(visit, *entry):
+                    stack.append(inner)
+        finally:
+            for visit in stack:
+                os.close(visit.descriptor)
+
+    def _copy_entry(self, visit: _Visit, name: bytes, number: int) -> _Visit | None:
+        path, faults = visit.path + b"/" + name, self._faults.get(number, {})
+        if not is_valid_name(name) or len(name) > limits.NAME_BYTES or number in self._visited:
+            self.notes.append(f"{os.fsdecode(path)} was skipped: its entry is malformed")
+            self.skipped = True
+            return None
+        if faults.keys() & _NOTHING_TO_COPY:
+            self.gaps[path] = [it for ranges in faults.values() for it in ranges]
+            return None
+        try:
+            inode = _stand_in(number) if Fault.NO_DIRECTORY in faults else self._inode(number)
+        except FileNotFoundError:
+            return None  # Deleted through a mount while we worked.
+        with self._writing(path):
+            if stat.S_ISDIR(inode.mode):
+                self._visited.add(number)
+                return self._enter(inode, path, visit.descriptor, name)
+            self._copy(inode, path, visit.descriptor, name)
+        return None
+
+    def _copy_nameless(self, numbers: list[int]) -> None:
+        """Into lost+found: what cannot be reached, and data that belongs to no file."""
+        with self._writing(b"/" + LOST_AND_FOUND):
+            for folder in numbered(LOST_AND_FOUND):
+                with contextlib.suppress(FileExistsError):
+                    os.mkdir(folder, 0o700, dir_fd=self._root)
+                mode = os.lstat(folder, dir_fd=self._root).st_mode
+                if stat.S_ISDIR(mode) and mode & stat.S_IRWXU == stat.S_IRWXU:
+                    break
+            descriptor = os.open(folder, _DIRECTORY, dir_fd=self._root)
+
+        def free_name(number: int) -> bytes:
+            names = numbered(b"#%d" % number)
+            name = next(it for it in names if not _exists(it, descriptor))
+            self.notes.append(f"inode {number} has data in /{folder.decode()}/{name.decode()}")
+            return name
+
+        def entries() -> Iterator[tuple[bytes, int]]:
+            for number in numbers:
+                faults = self._faults[number]
+                cut_off = Fault.UNREACHABLE in faults or Fault.NO_DIRECTORY in faults
+                if cut_off and number not in self._visited:
+                    yield free_name(number), number
+                if stray := faults.get(Fault.STRAY_DATA):
+                    name, inode = free_name(number), _stand_in(number, stat.S_IFREG | 0o600)
+                    path, inode.size = b"/%s/%s" % (folder, name), sum(stray[-1])
+                    with self._writing(path):
+                        self._copy_file(inode, path, descriptor, name, stray[0][0])
+
+        self._walk(_Visit(_stand_in(0), b"/" + folder, descriptor, entries()))
+
+    @contextlib.contextmanager
+    def _writing(self, path: bytes) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            target = self._destination + os.fsdecode(path)
+            raise PoolError(f"cannot write {target}: {cause(error)}") from None
+
+    def _inode(self, number: int) -> Inode:
+        with self._store.transaction():
+            return replace(self._pool.inodes.get(number))
+
+    def _entries(self, directory: int) -> Iterator[tuple[bytes, int]]:
+        after = b""
+        while rows := self._pool.tree.list(directory, after, 256):
+            yield from ((name, number) for name, number, _ in rows)
+            after = rows[-1][0]
+
+    def _enter(self, inode: Inode, path: bytes, parent: int, name: bytes) -> _Visit:
+        if path != b"/lost+found" or not os.access(name, os.F_OK, dir_fd=parent):
+            os.mkdir(name, 0o700, dir_fd=parent)
+        descriptor = os.open(name, _DIRECTORY, dir_fd=parent)
+        return _Visit(inode, path, descriptor, self._entries(inode.number))
+
+    def _copy(self, inode: Inode, path: bytes, parent: int, name: bytes) -> None:
+        if inode.links > 1 and (first := self._first_path.setdefault(inode.number, path)) != path:
+            if first in self.gaps:
+                self._on_gaps(path)
+            with contextlib.suppress(OSError):  # Then a copy will have to do.
+                os.link(
+                    first[1:], name, src_dir_fd=self._root, dst_dir_fd=parent, follow_symlinks=False
+                )
+                if first in self.gaps:
+                    self.gaps[path] = self.gaps[first]
+                return
+        if stat.S_ISREG(inode.mode):
+            self._copy_file(inode, path, parent, name)
+            if stray := self._faults.get(inode.number, {}).get(Fault.STRAY_DATA):
+                self.gaps.setdefault(path, []).extend(stray)
+            return
+        if stat.S_ISLNK(inode.mode):
+            os.symlink(self._pool.attributes.target(inode.number), name, dir_fd=parent)
+        else:
+            try:
+                os.mknod(name, stat.S_IFMT(inode.mode) | 0o600, inode.device, dir_fd=parent)
+            except PermissionError:
+                self.notes.append(f"{os.fsdecode(path)} was skipped: only root can make a device")
+                return
+        self._set_attributes(inode, path, b"/proc/self/fd/%d/%s" % (parent, name))
+
+    def _copy_file(
+        self, inode: Inode, path: bytes, parent: int, name: bytes, start: int = 0
+    ) -> None:
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        descriptor = os.open(self._partial, flags, 0o600, dir_fd=parent)
+        try:
+            with open(descriptor, "wb") as file:
+                for offset, data in self._content(inode, path, start):
+                    file.seek(offset)
+                    file.write(data)
+                file.truncate(inode.size)
+                self._set_attributes(inode, path, descriptor)
+            if _exists(name, parent):  # The destination may not tell upper case from lower.
+                raise os_error(errno.EEXIST)
+            if path in self.gaps:
+                self._on_gaps(path)
+            os.rename(self._partial, name, src_dir_fd=parent, dst_dir_fd=parent)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                os.unlink(self._partial, dir_fd=parent)
+            raise
+
+    def _content(self, inode: Inode, path: bytes, start: int) -> Iterator[tuple[int, memoryview]]:
+        faults = self._faults.get(inode.number, {})
+        untrusted = merged([it for f in faults if f is not Fault.STRAY_DATA for it in faults[f]])
+        for offset, length in untrusted[bisect_right(untrusted, start, key=sum) :]:
+            if offset < inode.size:
+                yield from self._between(inode.number, path, start, offset)
+                self.gaps.setdefault(path, []).append((offset, length))
+                start = offset + length
+        yield from self._between(inode.number, path, start, inode.size)
+
+    def _between(
+        self, number: int, path: bytes, start: int, end: int
+    ) -> Iterator[tuple[int, memoryview]]:
+        while start < end:
+            with self._store.transaction():
+                extents = self._store.data.extents_from(number, start, 1)
+                if not extents or extents[0][0] >= end:
+                    return
+                start, stop = max(start, extents[0][0]), min(sum(extents[0][:2]), end)
+                located = self._store.data.locate(number, start, stop - start)
+            if not located:  # The extent is empty.
+                start += 1
+                continue
+            extent, source = located[0]
+            data = memoryview(bytearray(extent[1]))
+            try:
+                self._store.data.read(number, start, data, located)
+            except OSError:
+                assert isinstance(source, Stripe)
+                yield from self._around_gaps(path, extent, source)
+            else:
+                yield start, data
+            start += len(data)
+            self._done += len(data)
+            self._progress("Copying", self._done, self._total)
+
+    def _around_gaps(
+        self, path: bytes, extent: Extent, stripe: Stripe
+    ) -> Iterator[tuple[int, memoryview]]:
+        start, length, _, position = extent
+        if self._image is None or self._image.stripe is not stripe:
+            self._image = Image(stripe, self._store.stripes.disks_of(stripe))
+        lost = self._image.recover(cells_under(stripe, [(position, length)]))
+        for offset, size in ranges_in(lost, position, length):
+            self.gaps.setdefault(path, []).append((start + offset, size))
+        for offset, size in ranges_in(~lost, position, length):
+            yield start + offset, self._image.bytes_at(position + offset, size)
+
+    def _set_attributes(self, inode: Inode, path: bytes, target: int | bytes) -> None:
+        """Best effort: the destination may be a filesystem that keeps none of these."""
+        follow, mode = isinstance(target, int), stat.S_IMODE(inode.mode)
+        try:
+            os.chown(target, inode.uid, inode.gid, follow_symlinks=follow)
+        except OSError:
+            mode &= ~(stat.S_ISUID | stat.S_ISGID)
+        try:
+            for name in self._pool.attributes.names(inode.number) if inode.attribute_bytes else ():
+                value = self._pool.attributes.get(inode.number, name) or b""
+                os.setxattr(target, name, value, follow_symlinks=follow)
+        except OSError as error:
+            self.notes.append(f"{os.fsdecode(path)} lacks some attributes: {cause(error)}")
+        with contextlib.suppress(OSError):
+            os.utime(target, ns=(inode.atime, inode.mtime), follow_symlinks=follow)
+            if not stat.S_ISLNK(inode.mode):
+                os.chmod(target, mode)
+
+
+def _stand_in(number: int, mode: int = stat.S_IFDIR | 0o700) -> Inode:
+    return Inode(number, mode, os.getuid(), os.getgid(), 1, 0, 0, 0, 0, 0, 0, 0)
+
+
+def _exists(name: bytes, directory: int) -> bool:
+    return os.access(name, os.F_OK, dir_fd=directory, follow_symlinks=False)
