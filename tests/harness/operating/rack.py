@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,8 @@ LAYOUTS = ["together", "links", "apart"]
 """Drives mounted in one directory; a directory of links to them; or nothing in common."""
 UNPLUGGED, FAILING, FULL, DEAD = "unplugged", "failing", "full", "dead"
 _DRIVE_MIB = 64
+_NOTICE_SECONDS = 5
+"""How long a mount may take to see that a full drive has room again."""
 
 
 @dataclass(eq=False)
@@ -20,6 +23,7 @@ class Drive:
     ailment: str | None = None
     is_rotten: bool = False
     """It may have bad sectors that the pool has had no occasion to find."""
+    seems_full_until: float = 0
 
     def __str__(self):
         return self.device.point.name
@@ -31,6 +35,7 @@ class Drive:
             self.device.mount()
         if self.ailment == FULL:
             self.device.make_room()
+            self.seems_full_until = time.monotonic() + _NOTICE_SECONDS
         self.ailment = None
 
 
@@ -69,6 +74,10 @@ class Rack:
     def ailing(self, *ailments):
         ailments = ailments or (UNPLUGGED, FAILING, FULL, DEAD)
         return [drive for drive in self.members if drive.ailment in ailments]
+
+    def may_be_full(self):
+        now, drives = time.monotonic(), self.members + self.retired
+        return any(drive.ailment == FULL or now < drive.seems_full_until for drive in drives)
 
     def cut_power(self):
         """Every drive is left unplugged. Returns those that were running."""

@@ -24,6 +24,7 @@ _ALWAYS = {
     mounting.mount: 14,
     mounting.unmount: 6,
     mounting.write: 6,
+    mounting.delete_when_full: 6,
     upkeep.status: 3,
     upkeep.cure: 4,
     drives.bring_back: 6,

@@ -11,7 +11,7 @@ from harness.operating.faults import FALSE_HEALTHY, LOST, REFUSED, UNNAMED, Faul
 from harness.operating.ledger import Ledger
 from harness.operating.pool import Pool
 from harness.operating.processes import Interruption
-from harness.operating.rack import DEAD, FULL, UNPLUGGED, differences, fingerprint
+from harness.operating.rack import DEAD, UNPLUGGED, differences, fingerprint
 from harness.operating.writers import SYNCS, Writer
 
 SIGNALS = [signal.SIGINT, signal.SIGINT, signal.SIGTERM, signal.SIGKILL]
@@ -146,7 +146,7 @@ class World:
         """Writers run during the block if the pool is mounted. Only a cause excuses an error."""
         names = self.rng.sample(sorted(self.pool.ledgers), self.rng.choice([1, 2, 3, 3]))
         load = _Load([self.writer(name) for name in names if self.pool.daemon])
-        load.may_be_full = bool(self.rack.ailing(FULL))
+        was_full = self.rack.may_be_full()
         if load.writers and not all(it.is_certain() for it in self.pool.ledgers.values()):
             self.pool.judge_mount()
         for writer in load.writers:
@@ -163,7 +163,7 @@ class World:
             if isinstance(error, Fault):
                 raise error
             self.log(f"  a writer got {error}")
-            is_full = error.errno == errno.ENOSPC and (load.may_be_full or self.rack.ailing(FULL))
+            is_full = error.errno == errno.ENOSPC and (was_full or self.rack.may_be_full())
             if not is_full and not load.is_mount_ending:
                 raise Fault(REFUSED, f"a writer got {error}")
 
@@ -185,4 +185,4 @@ class World:
 
 class _Load:
     def __init__(self, writers):
-        self.writers, self.is_mount_ending, self.may_be_full = writers, False, False
+        self.writers, self.is_mount_ending = writers, False

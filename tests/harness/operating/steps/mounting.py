@@ -8,6 +8,7 @@ import time
 
 from harness.operating.faults import FALSE_HEALTHY, REFUSED, Fault
 from harness.operating.ledger import ABSENT, DIRECTORY
+from harness.operating.rack import FULL
 from harness.operating.steps import SKIP
 from harness.operating.steps.reshaping import any_code
 from harness.operating.world import SIGNALS
@@ -100,7 +101,9 @@ def crash(world):
 
 def fill_pool(world):
     """Writes until there is no room. Deleting must then work, and give the room back."""
-    if not world.pool.daemon or world.glance()["state"] != "healthy" or world.out():
+    if not world.pool.daemon or world.rack.may_be_full():
+        return SKIP
+    if world.glance()["state"] != "healthy" or world.out():
         return SKIP
     world.judge()
     ledger, path = world.pool.ledgers["a"], world.pool.point / "a/ballast"
@@ -124,9 +127,27 @@ def fill_pool(world):
     world.judge()
 
 
+def delete_when_full(world):
+    """A drive that something else has filled must not stand in the way of `rm`."""
+    if not world.pool.daemon or not world.rack.ailing(FULL):
+        return SKIP
+    world.judge()
+    directory, ledger = world.rng.choice(sorted(world.pool.ledgers.items()))
+    files = [path for path, state in ledger.present().items() if state != DIRECTORY]
+    try:
+        for path in files[:3]:
+            with ledger.changing({path: ABSENT}):
+                (world.pool.point / path).unlink()
+        sync_directory(world.pool.point / directory)
+    except OSError as error:
+        raise Fault(REFUSED, f"deleting with a full drive: {error}") from None
+    ledger.acknowledge()
+
+
 def require_writable(world):
     world.judge()
     try:
         world.writer("a").create(sync="fsync")
     except OSError as error:
-        raise Fault(FALSE_HEALTHY, f"the pool takes no writes: {error}") from None
+        if error.errno != errno.ENOSPC or not world.rack.may_be_full():
+            raise Fault(FALSE_HEALTHY, f"the pool takes no writes: {error}") from None
