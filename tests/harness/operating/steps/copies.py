@@ -23,8 +23,10 @@ class Copy:
 
 def make_copy(world):
     rng, members, directory = world.rng, world.rack.members, world.root / "backup"
-    if world.pool.daemon or world.glance()["state"] != "healthy" or world.out():
+    if world.glance()["state"] != "healthy" or world.out():
         return SKIP
+    if world.pool.daemon:
+        world.pool.unmount()
     shutil.rmtree(directory, ignore_errors=True)
     left_out = rng.choice([0, 0, 1, rng.randrange(len(members))])
     inner = rng.choice(["", "", "disk"])

@@ -2,7 +2,7 @@
 
 import time
 
-from harness.operating.faults import REFUSED, STUCK, Fault
+from harness.operating.faults import FALSE_HEALTHY, REFUSED, STUCK, Fault
 from harness.operating.rack import DEAD
 from harness.operating.steps import SKIP
 from harness.operating.steps.mounting import require_writable
@@ -38,11 +38,14 @@ def status(world):
 
 
 def scrub(world):
-    if _check(world, "scrub"):
+    if not (report := _check(world, "scrub")):
+        return
+    _forget_rot(world)
+    if report["state"] != "healthy" and world.look()["state"] == "healthy":
+        # A mount may have mended the damage since. It is taken at its word.
+        if not world.pool.daemon and not world.rack.ailing():
+            raise Fault(FALSE_HEALTHY, "status has forgotten what scrub found")
         _forget_rot(world)
-        # If `status` has forgotten what was found, it is now taken at its word.
-        if world.look()["state"] == "healthy":
-            _forget_rot(world)
 
 
 def repair(world):
