@@ -15,8 +15,7 @@ from pathlib import Path
 from harness.operating.faults import BAD_EXIT, TRACEBACK, Fault
 
 _PR_SET_CHILD_SUBREAPER = 36
-_STARTUP_SECONDS = 0.06
-"""Of processor time. Until the interpreter has started, no program can choose what Ctrl-C does."""
+_STARTUP_SECONDS = 0.2
 
 
 @dataclass
@@ -142,5 +141,12 @@ def end_children():
 
 
 def _has_started(process):
+    """Until the interpreter has started, no program can choose what Ctrl-C does.
+
+    One that catches SIGTERM has chosen, and any other has had the processor time to do so.
+    """
     fields = Path(f"/proc/{process}/stat").read_text().rpartition(") ")[2].split()
-    return int(fields[11]) + int(fields[12]) >= _STARTUP_SECONDS * os.sysconf("SC_CLK_TCK")
+    ticks, caught = int(fields[11]) + int(fields[12]), int(fields[31])
+    return caught >> (signal.SIGTERM - 1) & 1 or ticks >= _STARTUP_SECONDS * os.sysconf(
+        "SC_CLK_TCK"
+    )
