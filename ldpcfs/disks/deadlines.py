@@ -43,7 +43,7 @@ class Calls(Generic[Key, Result]):
     def start(
         self, key: Key, disk: ManagedDisk, function: Callable[..., Result], *args: Any
     ) -> None:
-        if disk.backend.instant:
+        if disk.instant:
             try:
                 self.results[key] = function(*args)
             except OSError as error:
@@ -121,7 +121,7 @@ def call(
     disk: ManagedDisk, function: Callable[..., Result], *args: Any, patient: bool = False
 ) -> Result:
     """One call, which raises if it fails."""
-    if disk.backend.instant:
+    if disk.instant:
         return function(*args)
     calls: Calls[None, Result] = Calls()
     calls.start(None, disk, function, *args)

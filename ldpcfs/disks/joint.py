@@ -27,7 +27,7 @@ class JointWrite:
         """Syncs that start together share their work, if the disks share a device."""
         written = {}
         for disk, (name, offset) in self._places.items():
-            if disk not in self._claims and not disk.backend.instant and not disk.backend.remote:
+            if disk not in self._claims and not disk.instant and not disk.remote:
                 with contextlib.suppress(OSError):
                     written[disk] = disk.begin_extending(name, offset, self._data)
         descriptors, answers = [], []

@@ -10,13 +10,13 @@ import secrets
 import sys
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..format import names
 from ..support.errors import os_error
 from ..support.mounts import mount_holding
-from .base import Buffer, Disk, OpenFile, Space
+from .base import Buffer, Disk, Space, is_directory, pieces_of
 from .files import SAFELY, Descriptor, LocalLeases, make_directory_durably
 from .lease import Lease, is_lease
 from .linux import open_if_cached, start_writeback
@@ -36,10 +36,19 @@ _opened: "weakref.WeakSet[LocalDisk]" = weakref.WeakSet()
 
 
 class LocalDisk(Disk):
-    """All names resolve from the open directory, so a drive that is unmounted takes no write."""
+    """All names resolve from the open directory, so a drive that is unmounted takes no write.
+
+    Its methods beyond those of `Disk` deal with the page cache. Only `ManagedDisk` calls them.
+    """
 
     def __init__(self, location: str) -> None:
         self.location = location
+        self.caches = False
+        """`read` may give what this machine has cached, and the device lacks."""
+        self.shared = False
+        """Other machines may have it mounted too, or may be serving it."""
+        self.user: tuple[int, int] | None = None
+        """The user and group that own its files. What root creates there is given to them."""
         self._root: Descriptor | None = None
         self._lease: Lease | None = None
         self._recent: dict[str, Descriptor] = {}
@@ -125,18 +134,19 @@ class LocalDisk(Disk):
         file.write(parts, 0)
 
     def replace(self, name: str, content: Buffer) -> None:
+        """Put a new file, already synced, in the place of another."""
         root, draft = self._top(), names.draft(secrets.randbits(32))
         try:
             self.put(draft, [content])
             self.sync(draft)
             os.rename(draft, name, src_dir_fd=root.number, dst_dir_fd=root.number)
-            self.forget(name)
+            self._forget(name)
         finally:
             self.delete(draft)
 
     def allocate(self, name: str, size: int) -> None:
         file = self._open(name, os.O_RDWR | os.O_CREAT)
-        self.forget(name)
+        self._forget(name)
         self._hand_over(file)
         os.posix_fallocate(file.number, 0, size)
 
@@ -145,7 +155,8 @@ class LocalDisk(Disk):
         for offset, data in pieces:
             file.write([data], offset)
 
-    def write_soon(self, name: str, offset: int, data: Buffer) -> OpenFile:
+    def write_soon(self, name: str, offset: int, data: Buffer) -> Descriptor:
+        """Write, and start on the work of the `fdatasync` that will follow."""
         file = self._reuse(name)
         file.write([data], offset)
         start_writeback(file.number, offset, len(data))
@@ -175,6 +186,7 @@ class LocalDisk(Disk):
         return self.read(name, pieces)
 
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
+        """Fill the whole buffer if that needs no waiting. Never raises."""
         file = self._recent.get(name) or self._open_if_cached(name)
         try:
             return bool(file and os.preadv(file.number, [into], offset, self._no_wait) == len(into))
@@ -183,64 +195,44 @@ class LocalDisk(Disk):
 
     def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
         if len(runs) < _MANY_RUNS or "numba" not in sys.modules:
-            return super().gather_cached(name, memory, runs)
+            return all(self.read_cached(name, *piece) for piece in pieces_of(memory, runs))
         from .gather import gather
 
         file = self._recent.get(name) or self._open_if_cached(name)
         return bool(file and gather(file.number, memory, runs, self._no_wait))
 
-    def forget(self, name: str) -> None:
-        with self._recent_lock:
-            self._recent.pop(name, None)
-
     def evict(self, name: str) -> None:
+        """Drop what is cached of a file, as far as that is not still to be written."""
         if self.caches:
             with contextlib.suppress(OSError):
                 (self._recent.get(name) or self._top().open(name, os.O_RDONLY)).evict()
-            self.forget(name)
+            self._forget(name)
 
     def sync(self, name: str) -> None:
-        if not self.instant:
+        if self.instant:
+            return
+        if is_directory(name):
+            directory = self._open_directory(name)
+            os.fsync(directory.number)
+        else:
             file = self._recent.get(name) or self._open(name, os.O_RDONLY)
             os.fdatasync(file.number)
-
-    def sync_directory(self, name: str) -> None:
-        if not self.instant:
-            directory = self._open_directory(name or ".")
-            os.fsync(directory.number)
 
     def delete(self, name: str) -> None:
         root = self._top()
         self._require_lease()
-        self.forget(name)
+        self._forget(name)
         with contextlib.suppress(FileNotFoundError):
-            os.unlink(name, dir_fd=root.number)
+            (os.rmdir if is_directory(name) else os.unlink)(name.rstrip("/"), dir_fd=root.number)
 
-    def prune(self, directories: Sequence[str]) -> None:
-        root = self._top()
-        for directory in directories:
-            with contextlib.suppress(OSError):
-                opened = self._open_directory(directory)
-                for name in os.listdir(opened.number):
-                    os.rmdir(name, dir_fd=opened.number)
-                os.rmdir(directory, dir_fd=root.number)
-
-    def entries(self) -> Sequence[str]:
-        directory = self._open_directory(".")
-        return [name for name in os.listdir(directory.number) if not is_lease(name)]
-
-    def files(self, directory: str) -> Iterator[str]:
-        try:
-            opened = self._open_directory(directory)
-        except (FileNotFoundError, NotADirectoryError):
-            return
-        with os.scandir(opened.number) as listing:
-            found = [(entry.name, entry.is_dir(follow_symlinks=False)) for entry in listing]
-        for name, is_directory in found:
-            if not is_directory:
-                yield f"{directory}/{name}"
-            elif "/" not in directory:
-                yield from self.files(f"{directory}/{name}")
+    def listing(self, directory: str) -> Sequence[str]:
+        opened = self._open_directory(directory)
+        with os.scandir(opened.number) as entries:
+            return [
+                directory + entry.name + "/" * entry.is_dir(follow_symlinks=False)
+                for entry in entries
+                if directory or not is_lease(entry.name)
+            ]
 
     def space(self) -> Space:
         root = self._top()
@@ -248,6 +240,7 @@ class LocalDisk(Disk):
         return Space(usage.f_blocks * usage.f_frsize, usage.f_bavail * usage.f_frsize, str(device))
 
     def check_writable(self) -> None:
+        """Raise if it is plain, without trying, that a write would be refused."""
         root = self._top()
         # After an error ext4 stops taking writes, and says so only in these options.
         stopped = {"ro", "emergency_ro", "shutdown"} & set(mount_holding(self.location).options)
@@ -278,7 +271,11 @@ class LocalDisk(Disk):
         return root
 
     def _open_directory(self, name: str) -> Descriptor:
-        return self._top().open(name, os.O_RDONLY | os.O_DIRECTORY)
+        return self._top().open(name.rstrip("/") or ".", os.O_RDONLY | os.O_DIRECTORY)
+
+    def _forget(self, name: str) -> None:
+        with self._recent_lock:
+            self._recent.pop(name, None)
 
     def _require_lease(self) -> None:
         if lease := self._lease:

@@ -1,5 +1,6 @@
 """A disk in use: its threads, its counters, and the routines that make files durable."""
 
+import contextlib
 import errno
 import logging
 import mmap
@@ -10,11 +11,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from ..format.names import CHUNKS, LABELS, META, RESERVE
 from ..format.records import BLOCK_BYTES
 from ..support.errors import os_error
 from ..support.workers import Workers, in_parallel
 from . import meter
-from .base import Buffer, Disk, OpenFile, Space
+from .base import Buffer, Disk, Space, is_directory
+from .files import Descriptor
+from .local import LocalDisk
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -39,10 +43,16 @@ heartbeat = Heartbeat()
 
 
 class ManagedDisk:
-    """These methods block for as long as the disk does; `Calls` runs them under a deadline."""
+    """A `Disk`, as the other layers use it. They need not know which kind it is: what only a
+    local one can do is an operation here that others do the slow way, or need not do.
+
+    These methods block for as long as the disk does; `Calls` runs them under a deadline.
+    """
 
     def __init__(self, disk: Disk, deadline: float = DEADLINE_SECONDS) -> None:
         self.backend, self.deadline = disk, deadline
+        self._local = disk if isinstance(disk, LocalDisk) else None
+        self.remote, self.appends = disk.remote, disk.appends
         self.workers = Workers("disk", 32)
         self.under_way: set[int] = set()
         self.space = Space(0, 0, "")
@@ -58,6 +68,15 @@ class ManagedDisk:
     @property
     def location(self) -> str:
         return self.backend.location
+
+    @property
+    def instant(self) -> bool:
+        return self.backend.instant
+
+    @property
+    def is_shared(self) -> bool:
+        """It is a directory on a filesystem whose locks may not reach all who use it."""
+        return bool(self._local and self._local.shared)
 
     @property
     def is_idle(self) -> bool:
@@ -87,6 +106,32 @@ class ManagedDisk:
     def resume(self) -> None:
         self.stalled, self._hung_at = False, None
 
+    def open(self) -> None:
+        self.backend.open()
+
+    def prepare(self, like: Iterable["ManagedDisk"] = ()) -> None:
+        """Create what is absent of the disk's directories, for the user who owns these others."""
+        if self._local and not self._local.user:
+            users = (it._local.user for it in like if it._local)
+            self._local.user = next(filter(None, users), None)
+        self.backend.prepare([META, CHUNKS])
+
+    def lock(self, exclusive: bool) -> bool:
+        return self.backend.lock(exclusive)
+
+    def check(self) -> None:
+        """Raise unless the disk that was opened is still in its place, with a label."""
+        self.backend.check(LABELS)
+
+    def check_writable(self) -> None:
+        """Raise if it is plain, without trying, that the disk would refuse a write."""
+        if self._local:
+            self._local.check_writable()
+
+    def mount_point(self) -> str:
+        """Where the filesystem under the location is mounted now, if that has a meaning."""
+        return self._local.mount_point() if self._local else ""
+
     def close(self) -> None:
         self._durable_directories = {""}
         self.backend.close()
@@ -99,11 +144,11 @@ class ManagedDisk:
     def read(
         self, name: str, pieces: Sequence[tuple[int, memoryview]], direct: bool = False
     ) -> list[int]:
-        """As `Disk.read`, or if `direct` as `Disk.read_device`. A sector that cannot be read comes
-        back as noise.
+        """As `Disk.read`, but a sector that cannot be read comes back as noise. With `direct`, it
+        is what the device holds, whatever the page cache does.
         """
         try:
-            counts = (self.backend.read_device if direct else self.backend.read)(name, pieces)
+            counts = (self._read_device if direct else self.backend.read)(name, pieces)
         except OSError as error:
             if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
                 raise
@@ -113,13 +158,15 @@ class ManagedDisk:
         return counts
 
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
-        if self.backend.read_cached(name, offset, into):
+        """Fill the whole buffer if that needs no waiting. Never raises."""
+        if self._local and self._local.read_cached(name, offset, into):
             meter.current.get().read += len(into)
             return True
         return False
 
     def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
-        if self.backend.gather_cached(name, memory, runs):
+        """`read_cached` for rows of a file offset, a position in `memory`, and a length."""
+        if self._local and self._local.gather_cached(name, memory, runs):
             meter.current.get().read += int(runs[:, 2].sum())
             return True
         return False
@@ -142,9 +189,31 @@ class ManagedDisk:
         return b"".join(window for _, window in self.windows(name, limit))
 
     def files(self, directory: str) -> Iterator[str]:
-        for name in self.backend.files(directory):
-            self._account()
-            yield name
+        """The full name of every file in a top-level directory, or one below; none if absent."""
+        for name in self._listing(f"{directory}/"):
+            inside = self._listing(name) if is_directory(name) else [name]
+            yield from (it for it in inside if not is_directory(it))
+
+    def entries(self) -> list[str]:
+        """The names at the top of the disk."""
+        return [name.rstrip("/") for name in self.backend.listing("")]
+
+    def prune(self, directories: Sequence[str]) -> None:
+        """Remove these top-level directories, and those in them, where they hold no file."""
+        for directory in directories:
+            with contextlib.suppress(OSError):
+                for name in *filter(is_directory, self._listing(f"{directory}/")), f"{directory}/":
+                    self.backend.delete(name)
+
+    def evict(self, name: str) -> None:
+        """Drop what is cached of a file."""
+        if self._local:
+            self._local.evict(name)
+
+    def reserve(self, size: int) -> None:
+        """Take this much space, until `RESERVE` is deleted."""
+        if self._local:
+            self._local.allocate(RESERVE, size)
 
     def store(self, name: str, parts: Sequence[Buffer]) -> None:
         """Create or replace a file, durably."""
@@ -153,8 +222,11 @@ class ManagedDisk:
         self._sync_content(name)
         self._sync_entry(name)
 
-    def begin_extending(self, name: str, offset: int, data: Buffer) -> OpenFile | None:
-        file = self.backend.write_soon(name, offset, data)
+    def begin_extending(self, name: str, offset: int, data: Buffer) -> Descriptor | None:
+        """If a file is returned, an `fdatasync` of it does as well as `extend` with no data."""
+        file = self._local.write_soon(name, offset, data) if self._local else None
+        if file is None:
+            self.backend.write(name, [(offset, data)])
         self._account(written=len(data))
         return file
 
@@ -165,7 +237,11 @@ class ManagedDisk:
         self._sync_content(name)  # RWF_DSYNC would save a call, but not every filesystem obeys it.
 
     def pad(self, name: str, size: int, length: int) -> None:
-        self.backend.pad(name, size, length)
+        """Add zeros that take space to a file of this size."""
+        if self._local:
+            self._local.pad(name, size, length)
+        else:
+            self.backend.write(name, [(size, bytes(length))])
         self._account(written=length)
 
     def patch(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
@@ -174,10 +250,10 @@ class ManagedDisk:
         Where a write once failed, a later one can succeed and still not reach the device. So what
         is written into an old file is read back, and if need be the file is made anew.
         """
-        self.backend.evict(name)
+        self.evict(name)
         try:
             self.backend.write(name, pieces)
-            doubtful = self.backend.caches
+            doubtful = bool(self._local and self._local.caches)
         except FileNotFoundError:
             self.backend.put(name, [])
             self.backend.write(name, pieces)
@@ -197,6 +273,21 @@ class ManagedDisk:
         for _ in in_parallel(self.backend.delete, names, 16 if self.backend.remote else 1):
             self._account()
 
+    def delete_durably(self, name: str) -> None:
+        self.backend.delete(name)
+        self._sync_entry(name)
+
+    def _listing(self, directory: str) -> Sequence[str]:
+        try:
+            return self.backend.listing(directory)
+        except (FileNotFoundError, NotADirectoryError):
+            return ()
+        finally:
+            self._account()
+
+    def _read_device(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
+        return (self._local.read_device if self._local else self.backend.read)(name, pieces)
+
     def _holds(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> bool:
         found = [(offset, memoryview(bytearray(len(data)))) for offset, data in pieces]
         self.read(name, found, direct=True)
@@ -207,7 +298,8 @@ class ManagedDisk:
         content = bytearray(self.read_file(name, end + _LONGEST_FILE_BYTES).ljust(end, b"\0"))
         for offset, data in pieces:
             content[offset : offset + len(data)] = data
-        self.backend.replace(name, memoryview(content))
+        assert self._local
+        self._local.replace(name, memoryview(content))
         self._account(written=len(content))
         self._sync_entry(name)
         if not self._holds(name, pieces):
@@ -220,7 +312,7 @@ class ManagedDisk:
 
     def _sync_entry(self, name: str) -> None:
         directory = posixpath.dirname(name)
-        self.backend.sync_directory(directory)
+        self.backend.sync(directory and f"{directory}/")
         if directory not in self._durable_directories:
             self._sync_entry(directory)
             self._durable_directories.add(directory)
@@ -229,7 +321,7 @@ class ManagedDisk:
         for start in range(0, len(into), BLOCK_BYTES):
             sector = into[start : start + BLOCK_BYTES]
             try:
-                (count,) = self.backend.read_device(name, [(offset + start, sector)])
+                (count,) = self._read_device(name, [(offset + start, sector)])
             except OSError:
                 self.errors += 1
                 sector[:] = os.urandom(len(sector))

@@ -70,9 +70,7 @@ def catch_up(
         if member in whole:
             name = replica.file_of[head.identity]
             member.disk.settle(name)
-            member.disk.backend.evict(
-                name
-            )  # Pages that a failed write left would swallow the next.
+            member.disk.evict(name)  # Pages that a failed write left would swallow the next.
             return Segment(name, replica.ends[name], replica.sizes[name])
         segment = journal.start_segment(member, head.checkpoint.start, blocks)
         member.disk.delete(replica.sizes)

@@ -89,4 +89,4 @@ def read_part(members: Members, part: int) -> bytes | None:
 
 
 def nearest_first(members: Iterable[Member]) -> list[Member]:
-    return sorted(members, key=lambda member: (member.disk.stalled, member.disk.backend.remote))
+    return sorted(members, key=lambda member: (member.disk.stalled, member.disk.remote))

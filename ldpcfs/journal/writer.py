@@ -120,13 +120,13 @@ class Journal:
         cramped = [
             member
             for member, (_, end, size) in segments.items()
-            if end + length + _LOW_BYTES > size and member.disk.backend.appends
+            if end + length + _LOW_BYTES > size and member.disk.appends
         ]
         joint = JointWrite(blocks, {it.disk: segments[it][:2] for it in targets if it in segments})
 
         def write(member: Member) -> Segment:
             disk, segment = member.disk, segments.get(member)
-            if segment is None or not disk.backend.appends:
+            if segment is None or not disk.appends:
                 return self.start_segment(member, frame.sequence, blocks)
             name, start, size = segment
             if member in cramped:
@@ -145,7 +145,7 @@ class Journal:
             for member in targets:
                 member.note(Event.MISSED_WRITE)  # They are ahead; catching up sets them back.
             raise self._no_majority()
-        appended = all(member.disk.backend.appends for member in targets)
+        appended = all(member.disk.appends for member in targets)
         self.bytes += len(blocks) if appended else max(len(blocks), _OBJECT_BYTES)
 
     def _no_majority(self) -> OSError:

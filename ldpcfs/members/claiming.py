@@ -28,8 +28,8 @@ def check_empty(disk: ManagedDisk, ours: Collection[str] = ()) -> None:
     """Raise unless the place is absent, or holds nothing but the names in `ours`."""
 
     def entries() -> Sequence[str]:
-        disk.backend.open()
-        return disk.backend.entries()
+        disk.open()
+        return disk.entries()
 
     try:
         found = set(call(disk, entries, patient=True)) - _HARMLESS - set(ours)
@@ -48,19 +48,16 @@ def check_empty(disk: ManagedDisk, ours: Collection[str] = ()) -> None:
 def claim(members: Members, member: Member) -> None:
     """Create the member's directories, lock them, and attach it."""
     prepare(members, member.disk)
-    member.mount_point = member.disk.backend.mount_point()
+    member.mount_point = member.disk.mount_point()
     member.attach(member.label)
 
 
 def prepare(members: Members, disk: ManagedDisk) -> None:
     """Create a disk's directories, where they are absent, and lock it."""
-    disk.backend.user = disk.backend.user or next(
-        filter(None, (it.disk.backend.user for it in members)), None
-    )
 
     def take() -> None:
-        disk.backend.prepare([names.META, names.CHUNKS])
-        if not disk.backend.lock(exclusive=True):
+        disk.prepare(like=(member.disk for member in members))
+        if not disk.lock(exclusive=True):
             raise busy_error(disk)
         disk.measure()
 
@@ -75,7 +72,7 @@ def wipe(disk: ManagedDisk) -> None:
 
     def remove() -> None:
         disk.delete([*disk.files(names.CHUNKS), *disk.files(names.META)])
-        disk.backend.prune([names.CHUNKS, names.META])
+        disk.prune([names.CHUNKS, names.META])
         disk.delete([names.OWNER, *names.LABELS])
 
     with contextlib.suppress(OSError):

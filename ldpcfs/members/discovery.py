@@ -39,7 +39,7 @@ class _Search:
         for real, label in sorted(calls.wait(needed=not self.seen).items()):
             if label:
                 places = (replace(it, location=self._real(it.location)) for it in label.members)
-                label, at = replace(label, members=tuple(places)), self.disks[real].backend
+                label, at = replace(label, members=tuple(places)), self.disks[real]
                 self.seen[real] = Sighting(at.location, real, label, named, at.mount_point())
         self.errors |= calls.failures
         return len(self.disks) > before
@@ -89,7 +89,7 @@ def discover(paths: Sequence[str], make_disk: DiskMaker) -> Discovery:
 
 
 def _peek(disk: ManagedDisk) -> Label | None:
-    disk.backend.open()
+    disk.open()
     try:
         return label_on(disk)
     finally:

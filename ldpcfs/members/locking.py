@@ -69,13 +69,13 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
     def hold(member: Member) -> Label | PoolBusy:
         disk = member.disk
         try:
-            disk.backend.open()
+            disk.open()
             own_label(member)
-            if not disk.backend.lock(members.exclusive):
+            if not disk.lock(members.exclusive):
                 busy = busy_error(disk)
                 disk.close()
                 return busy
-            if members.exclusive and disk.backend.shared and (unseen := _unseen_owner(disk)):
+            if members.exclusive and disk.is_shared and (unseen := _unseen_owner(disk)):
                 disk.close()
                 return unseen
             disk.measure()
@@ -102,8 +102,10 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
 
 def announce(members: Members, member: Member) -> None:
     """Leave word of who has the disk. It doubles as a test that the disk takes writes."""
-    disk = member.disk.backend
-    note = replace(members.owner, location=member.real_location, leased=disk.shared or disk.remote)
+    disk = member.disk
+    note = replace(
+        members.owner, location=member.real_location, leased=disk.is_shared or disk.remote
+    )
     member.disk.store(names.OWNER, [note.to_file()])
 
 

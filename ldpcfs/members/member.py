@@ -95,7 +95,7 @@ class Member:
     def detach(self, problem: str) -> None:
         self.note(Event.DETACHED)
         self.problem = problem
-        if self.disk.backend.remote:
+        if self.disk.remote:
             self.disk.workers.submit(self.disk.close)
         else:
             self.disk.close()

@@ -83,10 +83,10 @@ def check_no_pool_in(directory: str, new_disks: Sequence[str]) -> None:
 
 def _check_unused(disk: ManagedDisk) -> None:
     def is_unfinished() -> bool:
-        disk.backend.open()
+        disk.open()
         if any(disk.files(names.CHUNKS)):
             return False
-        if names.CREATING not in (entries := disk.backend.entries()):
+        if names.CREATING not in (entries := disk.entries()):
             return not {*names.LABELS, names.OWNER} & {*entries} and not any(disk.files(names.META))
         # Whoever opens a pool for writing gives it new labels first.
         label = label_on(disk)
@@ -113,8 +113,7 @@ def _begin(disk: ManagedDisk) -> None:
 
 
 def _unmark(disk: ManagedDisk) -> None:
-    disk.delete([names.CREATING])
-    disk.backend.sync_directory("")
+    disk.delete_durably(names.CREATING)
 
 
 def _clear(disk: ManagedDisk) -> None:

@@ -1,18 +1,17 @@
 """A disk on a server."""
 
-import contextlib
 import errno
 import posixpath
 import threading
 import time
 from bisect import bisect_right
-from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Sequence
 from typing import Any, TypeVar
 
-from ..disks.base import Buffer, Disk, Space
+from ..disks.base import Buffer, Disk, Space, is_directory
 from ..disks.lease import Lease, is_lease
 from ..support.errors import os_error
-from .service import Entry, Service
+from .service import Service
 
 Result = TypeVar("Result")
 
@@ -115,34 +114,24 @@ class RemoteDisk(Disk):
         return counts
 
     def sync(self, name: str) -> None:
+        name = name.rstrip("/")
         if _settled.location == self.location and name in _settled.names:
             _settled.names = tuple(it for it in _settled.names if it != name)
         else:
             self._ask(self._service.sync, name)
 
-    def sync_directory(self, name: str) -> None:
-        self.sync(name)
-
     def delete(self, name: str) -> None:
-        self._change(self._service.delete, name)
+        request = self._service.remove_directory if is_directory(name) else self._service.delete
+        self._change(request, name.rstrip("/"))
         self._space_due = 0
 
-    def prune(self, directories: Sequence[str]) -> None:
-        for directory in directories:
-            with contextlib.suppress(OSError):
-                for entry in self._listing(directory):
-                    self._change(self._service.remove_directory, f"{directory}/{entry.name}")
-                self._change(self._service.remove_directory, directory)
-
-    def entries(self) -> Sequence[str]:
-        return [it.name for it in self._ask(self._service.listing, "") if not is_lease(it.name)]
-
-    def files(self, directory: str) -> Iterator[str]:
-        for entry in self._listing(directory):
-            if not entry.is_directory:
-                yield f"{directory}/{entry.name}"
-            elif "/" not in directory:
-                yield from self.files(f"{directory}/{entry.name}")
+    def listing(self, directory: str) -> Sequence[str]:
+        entries = self._ask(self._service.listing, directory.rstrip("/"))
+        return [
+            directory + entry.name + "/" * entry.is_directory
+            for entry in entries
+            if directory or not is_lease(entry.name)
+        ]
 
     def space(self) -> Space:
         """It is asked for often, so an answer is kept for a moment."""
@@ -164,12 +153,6 @@ class RemoteDisk(Disk):
         lease, self._lease = self._lease, None
         if lease:
             lease.release()
-
-    def _listing(self, directory: str) -> list[Entry]:
-        try:
-            return self._ask(self._service.listing, directory)
-        except FileNotFoundError:
-            return []
 
     def _ask(self, request: Callable[..., Coroutine[Any, Any, Result]], *arguments: Any) -> Result:
         return self._service.ask(request, *arguments, guard=self._require_open)

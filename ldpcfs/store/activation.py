@@ -80,7 +80,7 @@ def keep_reserve(core: Core, members: Iterable[Member]) -> None:
 
     def allocate(member: Member) -> None:
         if member.disk.space.free > 4 * size:
-            member.disk.backend.allocate(names.RESERVE, size)
+            member.disk.reserve(size)
 
     ask(members, allocate)
 

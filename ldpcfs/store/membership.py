@@ -139,7 +139,7 @@ class Membership:
 
     def substitute(self, member: Member, id: str, disk: ManagedDisk) -> None:
         """Put a disk that is locked in the slot of a member that is not present."""
-        mount_point = disk.backend.mount_point()
+        mount_point = disk.mount_point()
         with self._core.lock:
             member.become(id, disk, mount_point)
             member.attach(None)

@@ -2,7 +2,7 @@
 
 import struct
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -25,24 +25,17 @@ def stripe_seed(pool_seed: int, stripe: int, salt: int) -> int:
 
 
 def checksums(
-    cells: NDArray[np.uint8],
-    numbers: NDArray[np.int64],
-    seeds: NDArray[np.int64],
-    views: Iterable[memoryview] | None = None,
+    cells: NDArray[np.uint8], numbers: NDArray[np.int64], seeds: NDArray[np.int64]
 ) -> Sums:
-    """The checksums of these rows of `cells`, each with its seed.
-
-    A caller who keeps `views` of those rows halves the work of the library.
-    """
+    """The checksums of these rows of `cells`, each with its seed."""
     global _hashed_slowly
     assert cells.flags.c_contiguous and cells.shape[1] == CELL_BYTES
     is_loaded = "numba" in sys.modules
     if len(numbers) > _FEW_CELLS and (is_loaded or _hashed_slowly > _WORTH_LOADING_CELLS):
         return compiled_hasher()(cells, numbers, seeds)
     _hashed_slowly += len(numbers)
-    if views is None:
-        memory, starts = cells.reshape(-1).data, numbers * CELL_BYTES
-        views = map(memory.__getitem__, map(slice, starts.tolist(), (starts + CELL_BYTES).tolist()))
+    memory, starts = cells.reshape(-1).data, numbers * CELL_BYTES
+    views = map(memory.__getitem__, map(slice, starts.tolist(), (starts + CELL_BYTES).tolist()))
     return np.fromiter(map(xxh3_64_intdigest, views, seeds.tolist()), np.uint64)
 
 

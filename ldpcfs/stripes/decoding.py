@@ -69,8 +69,6 @@ class Image:
         self._trust(
             c for c in self._doubtful if (disk := self.disks[c]) and (patient or not disk.stalled)
         )
-        for disk in filter(None, self.disks):
-            disk.backend.forget(self.stripe.name)
         self._load_checksums()
         self._load(self.stored() & ~self.erased)
 
@@ -113,7 +111,7 @@ class Image:
 
     def _plan(self, wanted: Mask, planning: Planning) -> "Plan":
         """From local disks alone, if they are enough."""
-        far = self.stored(c for c, disk in enumerate(self.disks) if disk and disk.backend.remote)
+        far = self.stored(c for c, disk in enumerate(self.disks) if disk and disk.remote)
         far &= ~(self.known | self.erased | self.padding | wanted)
         if far.any():
             plan = self.layout.planner.plan(self.erased | far, wanted, self.padding)
@@ -132,9 +130,7 @@ class Image:
             if disk is None or not len(numbers):
                 continue
             runs = self.layout.runs(numbers)
-            if (not self._direct or disk.backend.instant) and disk.gather_cached(
-                name, memory, runs
-            ):
+            if not self._direct and disk.gather_cached(name, memory, runs):
                 self._verify(numbers)  # At once, while the processor's cache still has them.
                 continue
             asked[column] = numbers, runs

@@ -12,7 +12,7 @@ def load_band(stripe: Stripe, band: int, disks: Disks, patient: bool = False) ->
     layout, damaged = stripe.layout, set()
     collector = Collector(Kind.CHECKSUMS, stripe.seed)
     holders = [(c, disk) for c in range(band, layout.width, layout.bands) if (disk := disks[c])]
-    holders.sort(key=lambda it: (it[0] in stripe.incomplete, it[1].stalled, it[1].backend.remote))
+    holders.sort(key=lambda it: (it[0] in stripe.incomplete, it[1].stalled, it[1].remote))
     for column, disk in holders:
         if disk.stalled and not patient:
             continue

@@ -1,7 +1,5 @@
 """The quick way to find that nothing is wrong with a stripe."""
 
-import threading
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,20 +12,6 @@ from .checksums import checksums
 from .stripe import Disks, Stripe
 
 
-class _Scratch(threading.local):
-    """Room for one chunk, which stays in the processor's cache from one stripe to the next."""
-
-    def __init__(self) -> None:
-        self.fit(CELL_BYTES)
-
-    def fit(self, size: int) -> None:
-        self.memory = borrow(size)
-        self.views = [block.data for block in self.memory.reshape(-1, CELL_BYTES)]
-
-
-_scratch = _Scratch()
-
-
 def is_intact(stripe: Stripe, disks: Disks) -> bool:
     """True if every block of every chunk is right. False only means that a closer look is needed.
 
@@ -38,18 +22,9 @@ def is_intact(stripe: Stripe, disks: Disks) -> bool:
     if stripe.incomplete or len(present) < layout.width:
         return False
     padding, judge = layout.padding(stripe.length), _Judge(stripe)
-    if len(_scratch.memory) < layout.chunk_bytes:
-        _scratch.fit(layout.chunk_bytes)
     calls: Calls[int, bool] = Calls()
     for column, disk in enumerate(present):
-        cells = layout.stored(column, padding)
-        chunk = _scratch.memory[: layout.header_bytes[column] + len(cells) * CELL_BYTES]
-        disk.backend.forget(stripe.name)
-        if disk.backend.instant and disk.read_cached(stripe.name, 0, chunk.data):
-            views = _scratch.views[layout.header_bytes[column] // CELL_BYTES :]
-            calls.results[column] = judge.approves(column, cells, chunk, views)
-        else:
-            calls.start(column, disk, judge.read, disk, column, cells, len(chunk))
+        calls.start(column, disk, judge.read, disk, column, layout.stored(column, padding))
     return sum(calls.wait().values()) == layout.width
 
 
@@ -58,7 +33,8 @@ class _Judge:
         self._stripe = stripe
         self._bands: dict[int, tuple[bytes, NDArray[np.uint64]]] = {}
 
-    def read(self, disk: ManagedDisk, column: int, cells: NDArray[np.int64], size: int) -> bool:
+    def read(self, disk: ManagedDisk, column: int, cells: NDArray[np.int64]) -> bool:
+        size = self._stripe.layout.header_bytes[column] + len(cells) * CELL_BYTES
         chunk = borrow(self._stripe.layout.chunk_bytes)[:size]
         whole = disk.read(self._stripe.name, [(0, chunk.data)], direct=True) == [size]
         return whole and self.approves(column, cells, chunk)
@@ -68,7 +44,6 @@ class _Judge:
         column: int,
         cells: NDArray[np.int64],
         chunk: NDArray[np.uint8],
-        views: list[memoryview] | None = None,
     ) -> bool:
         stripe, layout = self._stripe, self._stripe.layout
         band, header = column % layout.bands, chunk[: layout.header_bytes[column]].tobytes()
@@ -84,5 +59,5 @@ class _Judge:
             self._bands[band] = header, sums
         expected, sums = self._bands[band]
         body = chunk[len(header) :].reshape(-1, CELL_BYTES)
-        found = checksums(body, np.arange(len(cells)), cells + stripe.seed, views)
+        found = checksums(body, np.arange(len(cells)), cells + stripe.seed)
         return header == expected and found.tobytes() == sums[cells].tobytes()

@@ -63,12 +63,12 @@ class Reader:
     def is_costly(self, stripe: Stripe) -> bool:
         """Whether a stream through this stripe has to wait for decoding, or for a network."""
         return stripe.number in self._images or any(
-            disk and disk.backend.remote for disk in self.disks(stripe)
+            disk and disk.remote for disk in self.disks(stripe)
         )
 
     def depth(self, stripe: Stripe) -> int:
         """How many stripes to fetch ahead of the one being read."""
-        far = any(disk and disk.backend.remote for disk in self.disks(stripe))
+        far = any(disk and disk.remote for disk in self.disks(stripe))
         return min(
             max(_CACHED_BYTES // stripe.layout.memory_bytes - 3, 0),
             6 if far else 2,
@@ -125,7 +125,7 @@ class Reader:
             if column < 0 or not member or not member.readable or column in stripe.incomplete:
                 return False
             disk = member.disk
-            if disk.backend.remote:
+            if disk.remote:
                 return False
             if (band := column % layout.bands) not in stripe.bands_known:
                 if damaged := load_band(stripe, band, self.disks(stripe)):

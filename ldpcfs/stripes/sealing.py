@@ -37,4 +37,4 @@ def write_stripe(stripe: Stripe, cells: NDArray[np.uint8], disks: Disks) -> dict
 def _store(disk: ManagedDisk, name: str, parts: list[Buffer], is_read: bool) -> None:
     disk.store(name, parts)
     if not is_read:  # Parity would push out of the page cache what reads can use.
-        disk.backend.evict(name)
+        disk.evict(name)

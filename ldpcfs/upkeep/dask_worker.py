@@ -84,7 +84,7 @@ class _Borrowed(ManagedDisk):
         self.place, self._permit = place, permit
 
     def enter(self, pool: str) -> None:
-        self.backend.open()
+        self.open()
         label, place = label_on(self), self.place
         if not label or (label.pool, label.disk) != (pool, place.disk):
             raise PoolError(f"cannot reach {place.location}: the pool's disk is not there")

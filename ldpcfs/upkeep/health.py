@@ -166,4 +166,4 @@ class Health:
 
 
 def _check_writable(member: Member) -> None:
-    member.disk.backend.check_writable()
+    member.disk.check_writable()

@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterable
 
 from ..disks.managed import SPIN_UP_DEADLINES
-from ..format import names
 from ..members.locking import attach
 from ..members.member import Member, ask, label_on
 from ..members.states import Event
@@ -22,7 +21,7 @@ def notice_departures(pool: Pool) -> None:
     """Open descriptors outlive a deleted directory, so each disk is looked for by its path."""
 
     def probe(member: Member) -> None:
-        member.disk.backend.check(names.LABELS)
+        member.disk.check()
         member.disk.measure()
 
     members, store = pool.members, pool.store

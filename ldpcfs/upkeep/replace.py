@@ -53,7 +53,7 @@ def check_can_spare(pool: Pool, leaving: Sequence[Member]) -> None:
 
 def peek(disk: ManagedDisk) -> Label | None:
     def read() -> Label | None:
-        disk.backend.open()
+        disk.open()
         return label_on(disk)
 
     try:
@@ -102,7 +102,7 @@ def restore(pool: Pool, member: Member) -> None:
         return
     with contextlib.ExitStack() as undo:
         undo.callback(disk.close)
-        if member.mount_point not in ("", disk.backend.mount_point()):
+        if member.mount_point not in ("", disk.mount_point()):
             raise PoolError(
                 f"{member.location} was on the filesystem at {member.mount_point}, which is "
                 "probably not mounted. Mount it, or say where the disk goes with "
@@ -132,7 +132,7 @@ def leave_forwarding_labels(pool: Pool, retired: Retired) -> None:
 
 
 def _relabel(disk: ManagedDisk, label: Label) -> None:
-    if disk.backend.lock(exclusive=True):
+    if disk.lock(exclusive=True):
         disk.measure()
         write_label(disk, label)
         disk.delete([names.OWNER])

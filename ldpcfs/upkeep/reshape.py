@@ -150,7 +150,7 @@ def _holds_no_chunk(member: Member) -> bool:
     disk = member.disk
 
     def check() -> bool:
-        return names.CHUNKS in disk.backend.entries() and not any(disk.files(names.CHUNKS))
+        return names.CHUNKS in disk.entries() and not any(disk.files(names.CHUNKS))
 
     try:
         return call(disk, check)

@@ -147,4 +147,4 @@ class StripeRepairer:
 
 
 def _evict(name: str, member: Member) -> None:
-    member.disk.backend.evict(name)
+    member.disk.evict(name)

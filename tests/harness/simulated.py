@@ -11,7 +11,7 @@ import sys
 import time
 from collections import Counter
 
-from ldpcfs.disks.base import Disk, Space
+from ldpcfs.disks.base import Disk, Space, is_directory
 from ldpcfs.pool.pool import Environment
 from ldpcfs.support.errors import os_error
 
@@ -219,28 +219,26 @@ class SimulatedDisk(Disk):
         return counts
 
     def sync(self, name):
-        self._sync("content", name, name.partition("/")[0] if "chunks" in name else name)
-
-    def sync_directory(self, name):
-        self._sync("entry", name, "fan" if "/" in name else name or "top")
+        if is_directory(name):
+            name = name.rstrip("/")
+            self._sync("entry", name, "fan" if "/" in name else name or "top")
+        else:
+            self._sync("content", name, name.partition("/")[0] if "chunks" in name else name)
 
     def delete(self, name):
         self._change()
-        directory, _, last = name.rpartition("/")
-        if name in self.machine.names(self.location, directory):
+        directory, _, last = name.rstrip("/").rpartition("/")
+        if is_directory(name):
+            if self._node(name).entries:
+                raise os_error(errno.ENOTEMPTY)
+            self._node(directory).change(last, None)
+        elif name in self.machine.names(self.location, directory):
             self._node(directory).change(last, None)
 
-    def prune(self, directories):
-        for name in directories:
-            if not self.machine.names(self.location, name):
-                self._change().root.change(name, None)
-
-    def entries(self):
-        return list(self._reach().root.entries)
-
-    def files(self, directory):
+    def listing(self, directory):
         self._reach()
-        return iter(self.machine.names(self.location, f"{directory}/"))
+        entries = sorted(self._node(directory).entries.items())
+        return [directory + name + "/" * isinstance(node, Directory) for name, node in entries]
 
     def space(self):
         device = self._reach()

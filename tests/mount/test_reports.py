@@ -81,14 +81,14 @@ def test_scrub_names_a_file_whose_extents_are_wrong_and_status_remembers(filled)
 
 @pytest.mark.parametrize("opens, state", [(True, "degraded"), (False, "lost")])
 def test_disks_that_cannot_be_listed_are_not_called_healthy(filled, monkeypatch, opens, state):
-    files = SimulatedDisk.files
+    listing = SimulatedDisk.listing
 
     def fail_to_list(self, directory):
-        if directory == "chunks":
+        if directory == "chunks/":
             raise os_error(errno.EBADMSG)
-        return files(self, directory)
+        return listing(self, directory)
 
-    monkeypatch.setattr(SimulatedDisk, "files", fail_to_list)
+    monkeypatch.setattr(SimulatedDisk, "listing", fail_to_list)
     for device in () if opens else filled.devices.values():
         device.root.entries["chunks"].entries.clear()
     with reopen(filled, write=False) as pool:

@@ -52,12 +52,16 @@ def test_files_are_stored_patched_listed_and_removed(disk):
         with pytest.raises(FileNotFoundError):
             absent()
 
-    assert [*disk.files("chunks"), *disk.files("meta"), *disk.files("none")] == [name, "meta/b"]
-    assert sorted(disk.entries()) == ["chunks", "meta"]
+    assert [
+        *ManagedDisk(disk).files("chunks"),
+        *ManagedDisk(disk).files("meta"),
+        *ManagedDisk(disk).files("none"),
+    ] == [name, "meta/b"]
+    assert sorted(ManagedDisk(disk).entries()) == ["chunks", "meta"]
     assert 0 < disk.space().free <= disk.space().total
     ManagedDisk(disk).delete([name, name, "meta/b"])
-    disk.prune(["chunks", "meta"])
-    assert not disk.entries()
+    ManagedDisk(disk).prune(["chunks", "meta"])
+    assert not ManagedDisk(disk).entries()
 
 
 @both
@@ -70,7 +74,7 @@ def test_a_server_that_is_down_is_neither_absent_nor_a_bad_sector(world, disk):
         lambda: disk.put("other", [b"x"]),
         lambda: disk.check(["file"]),
         lambda: disk.delete("file"),
-        lambda: list(disk.files("meta")),
+        lambda: list(ManagedDisk(disk).files("meta")),
     ):
         with pytest.raises(OSError) as raised:
             call()
@@ -95,7 +99,7 @@ def test_every_page_of_a_listing_is_read(world, disk):
     for name in names:
         world.s3.put_object(Bucket=world.bucket, Key=f"disk/{name}")
     assert world.s3.list_objects_v2(Bucket=world.bucket)["IsTruncated"]
-    assert list(disk.files("meta")) == names
+    assert list(ManagedDisk(disk).files("meta")) == names
 
 
 @pytest.mark.parametrize("kind", ["sftp"])

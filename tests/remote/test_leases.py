@@ -114,7 +114,7 @@ def test_a_holder_renews_and_stops_for_good_when_it_cannot(world, kind, disks, m
     with pytest.raises(OSError, match="lease was lost"):
         holder.check(["label"])
     assert_cannot_write(holder)
-    assert "late" not in holder.entries()
+    assert "late" not in holder.listing("")
 
     holder.close()
     holder.open()

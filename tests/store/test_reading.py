@@ -108,7 +108,7 @@ def test_decoding_prefers_local_disks(machine):
     data = filled(machine, build_code("ldpc2d", 8))
     del machine.devices[places(8)[0]]
     with reopen(machine, write=False) as pool:
-        pool.members.all[6].disk.backend.remote = True
+        pool.members.all[6].disk.remote = True
         machine.reads.clear()
         assert read(pool, b"/f", 0, 4096) == data[:4096]
     assert places(8)[6] not in {location for location, *_ in machine.reads}
