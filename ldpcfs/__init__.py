@@ -3,22 +3,26 @@
 The public API is the names in `__all__`, here and in `ldpcfs.codecs`. All else may change.
 """
 
-import logging
-from typing import TYPE_CHECKING, Any
-
-from .support.errors import PoolError
-
+# Every command imports this before it can handle signals, so it imports nothing, not even `typing`.
+TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .api.volume import Volume, open_pool
+    from .support.errors import PoolError
 
 __all__ = ["PoolError", "Volume", "open_pool"]
 
-logging.getLogger(__name__).addHandler(logging.NullHandler())
 
-
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "PoolError":
+        from .support import errors
+
+        return errors.PoolError
     from .api import volume  # It loads numpy, which most commands do without.
 
     return getattr(volume, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

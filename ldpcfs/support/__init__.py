@@ -1,1 +1,5 @@
 """Small tools that know nothing about pools."""
+
+import logging
+
+logging.getLogger("ldpcfs").addHandler(logging.NullHandler())

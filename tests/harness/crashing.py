@@ -166,8 +166,8 @@ class KillTest(CrashTest):
 
         def cut_power_first(journal, changes):
             """The new labels vouch for what the killed process wrote, before we add to it."""
-            with reopen(machine.after_power_cut(), write=False) as early:
-                assert not early.store.rolled_back
+            for location in machine.devices:
+                _check_one_disk_lists_all(machine, location, self.history)
             append(journal, changes)
 
         with mock.patch.object(Journal, "append", cut_power_first):
