@@ -44,7 +44,10 @@ class Namespace:
         )
 
     def orphans(self) -> list[int]:
-        return [number for (number,) in self._query("SELECT inode FROM inodes WHERE links = 0")]
+        """Inodes with no links. One that has an entry all the same is left for `repair`."""
+        unlinked = "SELECT inode FROM inodes WHERE links = 0"
+        named = f"SELECT inode FROM entries WHERE inode IN ({unlinked})"
+        return [number for (number,) in self._query(f"{unlinked} AND inode NOT IN ({named})")]
 
     def next_inode(self) -> int:
         """Above every number that was given out, or has an inode, extents or entries of its own."""

@@ -7,6 +7,8 @@ from .connection import Connection
 
 _SHARE = "1.0 * live / footprint"
 
+_FURTHEST_LOST = 1 << 20
+
 
 class StripeRow(NamedTuple):
     number: int
@@ -45,9 +47,12 @@ class StripeRows:
         self._connection.delete(DAMAGE, (number,))
 
     def first_unused(self) -> int:
-        """The number after the highest that has a row or a tail."""
+        """The number after the highest that has a row or a tail, or that an extent names."""
         sql = "SELECT coalesce(max(stripe) + 1, 0) FROM {}"
-        return max(int(self._query(sql.format(table))[0][0]) for table in ("stripes", "tails"))
+        first = max(int(self._query(sql.format(table))[0][0]) for table in ("stripes", "tails"))
+        # An extent whose stripe was lost must never come to point at another file's bytes.
+        ((named,),) = self._query(sql.format("extents WHERE stripe < ?"), first + _FURTHEST_LOST)
+        return max(first, int(named))
 
     def void(self, next_stripe: int) -> list[int]:
         """Those that have tails as well as a row, or no extents and a number not yet given out."""

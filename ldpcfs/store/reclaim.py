@@ -137,6 +137,9 @@ class Reclaimer:
                 extents = core.database.extents.in_stripe(number, -1)
             if stripe is None or not extents:
                 return True
+            if not _lie_apart(extents, stripe.length):  # A copy would pass for sound.
+                self.unmovable.add(number)
+                return False
             image = Image(stripe, core.reader.disks(stripe))
             live = cells_under(stripe, [(position, length) for *_, length, position in extents])
             if core.reader.recover(image, live).any():
@@ -206,3 +209,13 @@ def delete_files(files: dict[Member, list[str]]) -> None:
         member.disk.measure()
 
     ask(files, delete)
+
+
+def _lie_apart(extents: list[tuple[int, int, int, int]], stripe_length: int) -> bool:
+    """Whether each of a stripe's extents, in the order of their positions, has bytes of its own."""
+    end = 0
+    for *_, length, position in extents:
+        if position < end or length <= 0:
+            return False
+        end = position + length
+    return end <= stripe_length

@@ -1,5 +1,6 @@
 """Metadata that disagrees with itself is found, salvaged around, and repaired where it can be."""
 
+import contextlib
 import os
 import random
 import stat
@@ -8,6 +9,7 @@ import threading
 import pytest
 
 from harness.pools import contents, job, new_pool, read, remove, reopen, tiny_code, write
+from ldpcfs import PoolError
 from ldpcfs.format.tables import ATTRIBUTES, ENTRIES, EXTENTS, INODES, SETTINGS, TABLES
 from ldpcfs.fs.inodes import ROOT
 from ldpcfs.support.progress import Interrupted
@@ -81,6 +83,7 @@ def moved(path):
 
 CURABLE = {
     "too many links": ([alter(FILE, links=3)], FILE, Fault.WRONG_LINKS, WHOLE),
+    "no links": ([alter(FILE, links=0)], FILE, Fault.WRONG_LINKS, WHOLE),
     "a directory's links": ([alter(TOP, links=2)], TOP, Fault.WRONG_LINKS, WHOLE),
     "parent": ([alter(SUB, device=ROOT)], SUB, Fault.WRONG_PARENT, WHOLE),
     "allocated is low": ([alter(FILE, allocated=5)], FILE, Fault.WRONG_ALLOCATED, WHOLE),
@@ -177,6 +180,25 @@ def test_lost_ranges_are_named_until_the_file_is_replaced(
             write(pool, PATH, BODY)
             assert read(pool, PATH) == BODY
         assert check_inodes(pool, [FILE]) == check_consistency(pool) == []
+
+
+MISPLACED = {name: change for name, (change, *_) in LOSSES.items()}
+MISPLACED["the next stripe"] = put(EXTENTS, FILE, 1000, 1000, 1, 0)
+MISPLACED["far past the stripe"] = put(EXTENTS, FILE, 1000, 1000, 0, 1 << 30)
+
+
+@pytest.mark.parametrize("change", MISPLACED.values(), ids=MISPLACED)
+def test_later_writes_and_a_conversion_do_not_hide_a_loss(machine, change):
+    with broken(machine, change) as pool:
+        before = check_consistency(pool)
+        raid6 = {"codec": "raid6", "parity": 2, "width": None, "options": {}}
+        write(pool, b"/new", OTHER_BODY)
+        with contextlib.suppress(PoolError):
+            job(pool, "conversion", **raid6)
+        assert check_consistency(pool) == before
+        remove(pool, PATH)
+        assert job(pool, "conversion", **raid6)["stripes_to_convert"] == 0
+        assert read(pool, b"/new") == read(pool, b"/other") == OTHER_BODY
 
 
 @pytest.mark.parametrize(
