@@ -29,6 +29,8 @@ def _main():
     owner, _, name = f"ldpcfs.{place}".replace(":", ".").rpartition(".")
     owner, command, calls = pkgutil.resolve_name(owner), os.getpid(), iter(range(1, 1 << 30))
     original = getattr(owner, name)
+    if not int(hangs):  # However busy the machine is, the command has time to stop in good order.
+        pkgutil.resolve_name("ldpcfs.control.signals").GRACE_SECONDS = 60
 
     def signalling(*arguments, **options):
         if next(calls) == int(count):

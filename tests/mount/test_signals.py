@@ -118,7 +118,7 @@ def test_handlers_come_before_the_libraries():
         ("tools.damage:damage_disk", "damage POOL --sectors 1 -y", "may have been overwritten"),
         ("tools.choose:_catalog", "codecs", "nothing was changed"),
         ("tools.checking:perform", "status POOL", "nothing was changed"),
-        ("upkeep.copying:Copier._copy_file", "salvage POOL OUT", "the copy is incomplete"),
+        ("upkeep.salvage_copy:Copier._copy_file", "salvage POOL OUT", "the copy is incomplete"),
     ],
 )
 def test_each_command_says_what_it_left(filled, place, arguments, words):
@@ -132,10 +132,10 @@ def test_each_command_says_what_it_left(filled, place, arguments, words):
 @pytest.mark.parametrize(
     "place, count, number",
     [
-        ("create:_begin", 2, SIGINT),
-        ("create:_begin", 2, SIGKILL),
-        ("meta.journal:Journal.begin_session", 1, SIGKILL),
-        ("create:_unmark", 1, SIGKILL),
+        ("pool.create:_begin", 2, SIGINT),
+        ("pool.create:_begin", 2, SIGKILL),
+        ("journal.writer:Journal.begin_session", 1, SIGKILL),
+        ("pool.create:_unmark", 1, SIGKILL),
     ],
 )
 def test_an_unfinished_create_can_be_run_again(site, place, count, number):
@@ -150,12 +150,12 @@ def test_an_unfinished_create_can_be_run_again(site, place, count, number):
 
 
 def test_a_pool_that_has_been_used_is_not_taken_for_an_unfinished_one(site):
-    run_signalled(site, "create:_unmark", [SIGKILL], "create", site.pool, "--disks", 4)
-    with ldpcfs.open_pool(site.pool, write=True) as volume:
-        volume.mkdir("precious")
-        volume.sync()
-        volume._keeper.stop()
-        volume._pool.abandon()
+    run_signalled(site, "pool.create:_unmark", [SIGKILL], "create", site.pool, "--disks", 4)
+    script = (
+        "import ldpcfs, os, sys; volume = ldpcfs.open_pool(sys.argv[1], write=True);"
+        "volume.mkdir('precious'); volume.sync(); os._exit(0)"
+    )
+    subprocess.run([sys.executable, "-c", script, site.pool], check=True)
     with pytest.raises(ldpcfs.PoolError, match="nothing was overwritten"):
         site.create(disks=4)
     with ldpcfs.open_pool(site.pool) as volume:
