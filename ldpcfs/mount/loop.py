@@ -21,6 +21,8 @@ _THREADS = 32
 _PATIENCE_SECONDS = 0.005
 _LINGER_SECONDS = 100e-6
 """A caller's next request usually comes sooner than a thread could go to sleep and be woken."""
+_LONGEST_PAUSE = 64
+"""Lingering in vain may keep the caller off our core, so it stops for up to so many requests."""
 _SMALL_REQUEST_BYTES = 32 << 10
 
 
@@ -74,10 +76,13 @@ class Loop:
             inbox = self._new_inbox()
         receive, answer, pending, now = inbox.receive, inbox.answer, self._poller(), time.monotonic
         leading, number, sleep_at = self._leading, 0, 0.0
+        pause = paused = 0
         waiter.warn = lambda: self._pass_lead(number)
         while not self._stopping:
             while (length := receive()) in (-errno.EAGAIN, -errno.EINTR) and not self._stopping:
                 if now() > sleep_at:
+                    if sleep_at:
+                        sleep_at, paused, pause = 0, pause, min(2 * pause + 1, _LONGEST_PAUSE)
                     pending()
             if length <= 0:
                 self.stop()
@@ -92,7 +97,14 @@ class Loop:
                 leading.remove(number)
             except KeyError:
                 break
-            sleep_at = now() + self._linger if length <= _SMALL_REQUEST_BYTES else 0
+            if sleep_at:
+                pause = 0
+            if paused:
+                paused -= 1
+            elif self._linger and length <= _SMALL_REQUEST_BYTES:
+                sleep_at = now() + self._linger
+            else:
+                sleep_at = 0
         self._idle.append(inbox)
 
     def _pass_lead(self, number: int) -> None:

@@ -3,7 +3,10 @@
 import errno
 import os
 import threading
+import time
+from itertools import count
 from queue import SimpleQueue
+from types import SimpleNamespace
 
 import pytest
 
@@ -85,3 +88,34 @@ def test_stopping_waits_for_the_requests_under_way(kernel):
     assert not kernel.has_ended(0.2)
     kernel.release.set()
     assert kernel.has_ended() and kernel.answers(1) == [b"s"]
+
+
+@pytest.mark.parametrize("comes_in_time, fewest, most", [(True, 499, 500), (False, 5, 20)])
+def test_lingering_stops_while_it_is_in_vain(monkeypatch, comes_in_time, fewest, most):
+    """The next request comes either at the second look, or only once the loop has gone to sleep."""
+    ticks = count(1, looping._LINGER_SECONDS / 5)
+    clock = SimpleNamespace(monotonic=ticks.__next__, sleep=time.sleep)
+    monkeypatch.setattr(looping, "time", clock)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
+    state = SimpleNamespace(answered=0, looks=0, slept=False, lingered=0)
+
+    def receive():
+        state.looks += 1
+        state.lingered += state.looks == 2 and not state.slept
+        if not (state.slept or (comes_in_time and state.looks == 2)):
+            return -errno.EAGAIN
+        return int(state.answered < 500)
+
+    def answer():
+        state.answered, state.looks, state.slept = state.answered + 1, 0, False
+
+    def sleep(*timeout):
+        state.slept |= not timeout
+
+    with open(os.devnull) as device:
+        loop = looping.Loop(
+            device.fileno(), lambda: SimpleNamespace(receive=receive, answer=answer)
+        )
+        monkeypatch.setattr(loop, "_poller", lambda: sleep)
+        loop.run()
+    assert fewest <= state.lingered <= most
