@@ -104,7 +104,7 @@ def test_what_a_repair_changes_in_the_metadata_is_seen(site):
     with Pool.open([str(site.create().pool)], write=True) as pool:
         for name in b"/nameless", b"/miscounted":
             write(pool, name, b"text")
-        with pool.store.lock:
+        with pool.store.transaction():
             pool.tree.set_entry(1, b"nameless", None)
             pool.inodes.get(pool.tree.resolve(b"/miscounted")).links = 5
     site.mount()
