@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
@@ -57,7 +58,8 @@ class Pool:
 
     def salvage(self, names, may_fail=False, interruption=None):
         """Judges the copy, if the command got as far as its report."""
-        target = self.point.with_name("salvaged")
+        # A mount may go on writing to the target of a command that was killed.
+        target = Path(tempfile.mkdtemp(prefix="salvaged-", dir=self.point.parent))
         outcome = self.install.ldpcfs(
             "salvage", *names, target, "--json", interruption=interruption
         )

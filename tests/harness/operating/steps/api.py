@@ -33,7 +33,8 @@ def use_api(world):
     for path in [*rng.sample(largest, min(len(largest), 2)), f"{directory}/{rng.getrandbits(48)}"]:
         mode = rng.choice(["r+b", "r+b", "wb"]) if path in files else "xb"
         offset = rng.randrange(len(files[path]) // 4 + 1) if mode == "r+b" else 0
-        size = rng.randint(1, rng.choice([9000, 3 << 20, 3 << 20]))
+        # The first write fills several stripes, which are still on their way when it syncs.
+        size = rng.randint(1, rng.choice([9000, 1 << 20])) if writes else rng.randint(4, 9) << 20
         writes.append((path, mode, offset, size, rng.getrandbits(32), rng.random() < 0.7))
     plan = {
         "names": list(map(str, world.rack.paths())),
@@ -41,7 +42,7 @@ def use_api(world):
         "progress": str(progress),
         "carries_on": rng.random() < 0.3,
     }
-    words = rng.randint(1, 2 * len(writes))
+    words = rng.choice([2, rng.randint(1, 2 * len(writes))])
     interruption = Interruption(
         rng.choice([signal.SIGINT] * 4 + [signal.SIGTERM, signal.SIGKILL]),
         rng.uniform(0, rng.choice([0.002, 0.02])),
