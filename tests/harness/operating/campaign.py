@@ -59,9 +59,10 @@ def _summarise(records, elapsed):
     print()
     for name, count in sorted(sum((record.events for record in records), Counter()).items()):
         print(f"{count:>7} {name}")
-    slowest, command = max(record.slowest_ctrl_c for record in records)
-    if command:
-        print(f"The slowest exit after Ctrl-C took {slowest:.2f} s ({command}).")
+    for kind in records[0].ctrl_c_times:
+        if times := [it for record in records for it in record.ctrl_c_times[kind]]:
+            slowest, which = max(times)
+            print(f"The slowest exit of {kind} after Ctrl-C took {slowest:.2f} s ({which}).")
     faults = Counter(fault.partition(":")[0] for record in records for fault in record.faults)
     verdict = ", ".join(f"{kind} ({count})" for kind, count in faults.most_common()) or "none"
     print(f"{steps.total()} steps over {len(records)} seeds in {elapsed:.0f} s. Faults: {verdict}")

@@ -63,7 +63,8 @@ class Install:
         # Ctrl-C may also arrive when the job is done, and the interpreter is shutting down.
         is_done = outcome.output or arguments[0] in ("mount", "unmount")
         may_die = sent and (sent != signal.SIGINT or is_done)
-        is_usual = outcome.code in (0, 3, 4) or (outcome.code == 1 and outcome.errors.strip())
+        has_message = outcome.code in (1, 128 + sent) and outcome.errors.strip()
+        is_usual = outcome.code in (0, 3, 4) or has_message
         if (
             not is_usual
             and "Traceback" not in outcome.errors
@@ -109,7 +110,7 @@ class Install:
         self.record.events[name] += 1
         if interruption.signal == signal.SIGINT and not interruption.victim:
             process.wait()
-            self.record.time_ctrl_c(time.monotonic() - sent_at, f"{line[0]} {line[1]}")
+            self.record.time_ctrl_c(time.monotonic() - sent_at, line)
         return True
 
 

@@ -9,7 +9,7 @@ class Record:
         self.seed, self.is_verbose = seed, is_verbose
         self.lines, self.faults = [], []
         self.steps, self.seconds, self.events = Counter(), Counter(), Counter()
-        self.slowest_ctrl_c = (0.0, "")
+        self.ctrl_c_times = {"a command": [], "a Python program": []}
         self.place = "at the start"
 
     def log(self, text):
@@ -22,5 +22,7 @@ class Record:
         self.faults.append(f"{fault.kind}: seed {self.seed}, {self.place}: {summary}")
         self.log(f"FAULT {fault}")
 
-    def time_ctrl_c(self, seconds, command):
-        self.slowest_ctrl_c = max(self.slowest_ctrl_c, (seconds, f"{command}, seed {self.seed}"))
+    def time_ctrl_c(self, seconds, line):
+        kind = "a Python program" if line[0] == "python" else "a command"
+        name = line[1] if line[0] == "ldpcfs" else line[0]
+        self.ctrl_c_times[kind].append((seconds, f"{name}, seed {self.seed}"))
