@@ -92,6 +92,7 @@ def end(status: int | None = None) -> NoReturn:
     if (number := received()) is None or number == signal.SIGINT:
         os._exit(_plan.status if status is None else status)
     ctypes.CDLL(None).signal(number, None)  # `signal.signal` works only on the main thread.
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [number])  # This thread may have begun with it held.
     signal.raise_signal(number)
     os._exit(128 + number)  # A container's first process does not die of its own signal.
 
