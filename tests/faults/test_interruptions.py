@@ -3,12 +3,13 @@
 import random
 import subprocess
 import sys
+from itertools import cycle
 
 import pytest
 
 import ldpcfs
 from harness import interrupting
-from harness.interrupting import CODE, FAULTS, STRIPE, Interruptions, first_and_last
+from harness.interrupting import CODE, FAULTS, STRIPE, Interruptions
 from harness.pools import contents, new_pool, reopen, write
 from ldpcfs.database.database import Database
 
@@ -16,23 +17,21 @@ from ldpcfs.database.database import Database
 @pytest.mark.parametrize("workload", ["overwrite", "reshuffle", "compact"])
 def test_an_exception_at_every_line_of_a_change_and_its_commit(workload):
     test = Interruptions(getattr(interrupting, workload))
-    steps, _ = first_and_last(test.lines())
-    assert len(steps) > 200
-    for step in steps:
-        test.raise_at(step, FAULTS[step % len(FAULTS)])
+    assert len(lines := test.lines()) > 200
+    for line, fault in zip(lines, cycle(FAULTS)):
+        test.raise_at(line, fault)
 
 
 def test_committing_after_such_an_exception_is_caught(monkeypatch):
     monkeypatch.setattr(Database, "distrust", lambda self, error: None)
     test = Interruptions(interrupting.overwrite)
     with pytest.raises((AssertionError, OSError)):
-        for step in first_and_last(test.lines())[0]:
-            test.raise_at(step, MemoryError)
+        for line in test.lines():
+            test.raise_at(line, MemoryError)
 
 
 def steps_of_commit(test):
-    lines = test.lines()
-    return [step for step in first_and_last(lines)[0] if lines[step][0].co_name in COMMITTING]
+    return [line for line in test.lines() if line[0].co_name in COMMITTING]
 
 
 COMMITTING = {"commit", "wait_for", "_seal", "append", "flush", "checkpoint", "_parts", "_reap"}

@@ -15,7 +15,7 @@ from ldpcfs.support.progress import quietly
 from ldpcfs.upkeep import reshape
 
 _PACKAGE = Path(ldpcfs.__file__).parent
-_TRACED = tuple(str(_PACKAGE / name) for name in ("fs", "store", "meta", "database", "pool.py"))
+_TRACED = tuple(str(_PACKAGE / name) for name in ("fs", "store", "journal", "database", "pool"))
 CODE = tiny_code("ldpc2d")
 STRIPE = CODE.data_cells * 4096
 FAULTS = KeyboardInterrupt, MemoryError, lambda: OSError(errno.ENOMEM, "a system call failed")
@@ -71,20 +71,21 @@ class Interruptions:
         self._state = history.state
 
     def lines(self):
-        """Each line that the workload runs, in order, with repeats."""
+        """Each line that the workload runs."""
+        self._workload(self._start()[1])  # What is cached for the whole process now runs no more.
         lines, (_, history) = [], self._start()
         with at_each_line(lambda frame: lines.append((frame.f_code, frame.f_lineno))):
             self._workload(history)
         history.pool.abandon()
-        return lines
+        return list(dict.fromkeys(lines))
 
-    def raise_at(self, step, fault):
+    def raise_at(self, line, fault):
         """The caller carries on regardless, as a mount or a `with` block would."""
         machine, history = self._start()
-        steps, error, tried = iter(range(1 << 30)), fault(), []
+        error, tried = fault(), []
 
         def visit(frame):
-            if next(steps) == step:
+            if (frame.f_code, frame.f_lineno) == line:
                 tried.append(history.state)
                 raise error
 
@@ -93,18 +94,22 @@ class Interruptions:
         for action in history.pool.store.sync, history.pool.close:
             with contextlib.suppress(OSError, PoolError):
                 action()
-        assert tried, "the workload did not reach the step"
+        assert tried, f"the workload did not reach {line}"
         history.legal += tried  # A step that raised may have happened, but only as a whole.
         self._check(machine, history)
 
-    def write_at(self, step):
+    def write_at(self, line):
         """Another thread writes and seals stripes, wherever the lock lets it. Then a power cut."""
         machine, history = self._start()
-        store, steps, ran = history.pool.store, iter(range(1 << 30)), []
+        store, ran = history.pool.store, []
 
         def visit(frame):
-            if next(steps) == step and not store._core.lock._is_owned():
-                ran.append(step)
+            if (
+                (frame.f_code, frame.f_lineno) == line
+                and not ran
+                and not store._core.lock._is_owned()
+            ):
+                ran.append(line)
                 with store.transaction():
                     store._core.log.close_stripe()
                     store._core.catalog.adopt(tiny_code("mojette"))
@@ -140,10 +145,3 @@ class Interruptions:
             if report["state"] != "healthy":  # The exception was taken for one disk's failure.
                 assert states(report).count("ok") == CODE.width - 1
                 assert job(pool, "repair")["state"] == "healthy"
-
-
-def first_and_last(lines):
-    """The steps at which each line runs for the first time, and for the last."""
-    last = {line: step for step, line in enumerate(lines)}
-    first = {line: step for step, line in reversed(list(enumerate(lines)))}
-    return sorted(first.values()), sorted(last.values())

@@ -191,6 +191,6 @@ def test_only_catching_up_makes_a_member_writable_and_never_a_diverged_or_offlin
         if after is State.CURRENT
     }
     assert {event for event, _ in ways_in} == {Event.CAUGHT_UP}
-    assert {state.name for _, state in ways_in} == {"STALE", "FULL", "LEVEL", "CURRENT"}
+    assert {state.name for _, state in ways_in} == {"STALE", "FULL", "IN_SYNC", "CURRENT"}
     assert set(TRANSITIONS) == set(Event)
     assert {after for table in TRANSITIONS.values() for after in table.values()} == set(State)
