@@ -63,7 +63,8 @@ class Install:
         # Ctrl-C may also arrive when the job is done, and the interpreter is shutting down.
         is_done = outcome.output or arguments[0] in ("mount", "unmount")
         may_die = sent and (sent != signal.SIGINT or is_done)
-        has_message = outcome.code in (1, 128 + sent) and outcome.errors.strip()
+        failures = (1, 128 + sent) if sent == signal.SIGTERM else (1,)
+        has_message = outcome.code in failures and outcome.errors.strip()
         is_usual = outcome.code in (0, 3, 4) or has_message
         if (
             not is_usual
