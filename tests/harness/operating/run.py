@@ -30,7 +30,7 @@ _ALWAYS = {
     drives.bring_back: 6,
     drives.prove_healthy: 2,
     reshaping.online: 6,
-    copies.use_copy: 5,
+    copies.use_copy: 9,
 }
 _SOMETIMES = {
     mounting.crash: 4,
@@ -51,7 +51,7 @@ _SOMETIMES = {
     reshaping.offline: 2,
     reshaping.convert: 3,
     reshaping.replace: 3,
-    copies.make_copy: 5,
+    copies.make_copy: 8,
     api.use_api: 8,
 }
 """Each run leaves some of these out, so that the others meet more often."""
