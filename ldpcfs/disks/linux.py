@@ -4,15 +4,8 @@ import ctypes
 import os
 
 _libc = ctypes.CDLL(None, use_errno=True)
-_libc.sync_file_range.argtypes = [ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint]
-_SYNC_FILE_RANGE_WRITE = 2
 _OPENAT2, _RESOLVE_CACHED = ctypes.c_long(437), 0x20
 _OpenHow = ctypes.c_uint64 * 3
-
-
-def start_writeback(descriptor: int, offset: int, length: int) -> None:
-    """Only a hint: errors are left for the sync that follows."""
-    _libc.sync_file_range(descriptor, offset, length, _SYNC_FILE_RANGE_WRITE)
 
 
 def open_if_cached(directory: int, name: str, flags: int) -> int | None:

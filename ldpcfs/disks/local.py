@@ -19,7 +19,7 @@ from ..support.mounts import mount_holding
 from .base import Buffer, Disk, Space, is_directory, pieces_of
 from .files import SAFELY, Descriptor, LocalLeases, make_directory_durably
 from .lease import Lease, is_lease
-from .linux import open_if_cached, start_writeback
+from .linux import open_if_cached
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -155,19 +155,11 @@ class LocalDisk(Disk):
         for offset, data in pieces:
             file.write([data], offset)
 
-    def write_soon(self, name: str, offset: int, data: Buffer) -> Descriptor:
-        """Write, and start on the work of the `fdatasync` that will follow."""
+    def append(self, name: str, offset: int, data: Buffer) -> Descriptor:
+        """As `write`, through a descriptor that is kept. It is returned, for an `fdatasync`."""
         file = self._reuse(name)
         file.write([data], offset)
-        start_writeback(file.number, offset, len(data))
         return file
-
-    def pad(self, name: str, size: int, length: int) -> None:
-        if self.instant:  # On a device, the first write to such space would cost more to sync.
-            file = self._reuse(name)
-            os.posix_fallocate(file.number, size, length)
-        else:
-            self.write_soon(name, size, bytes(length))
 
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         file = self._open(name, os.O_RDONLY)

@@ -224,7 +224,7 @@ class ManagedDisk:
 
     def begin_extending(self, name: str, offset: int, data: Buffer) -> Descriptor | None:
         """If a file is returned, an `fdatasync` of it does as well as `extend` with no data."""
-        file = self._local.write_soon(name, offset, data) if self._local else None
+        file = self._local.append(name, offset, data) if self._local else None
         if file is None:
             self.backend.write(name, [(offset, data)])
         self._account(written=len(data))
@@ -235,14 +235,6 @@ class ManagedDisk:
         if data is not None:
             self.begin_extending(name, offset, data)
         self._sync_content(name)  # RWF_DSYNC would save a call, but not every filesystem obeys it.
-
-    def pad(self, name: str, size: int, length: int) -> None:
-        """Add zeros that take space to a file of this size."""
-        if self._local:
-            self._local.pad(name, size, length)
-        else:
-            self.backend.write(name, [(size, bytes(length))])
-        self._account(written=length)
 
     def patch(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
         """Write into a file that may be absent, durably, and leave the rest of it untouched.

@@ -173,6 +173,6 @@ def _pad(member: Member, name: str, size: int, end: int) -> int:
     """
     if size < end + _PADDING_BYTES:
         with contextlib.suppress(OSError):
-            member.disk.pad(name, size, end + _PADDING_BYTES - size)
+            member.disk.begin_extending(name, size, bytes(end + _PADDING_BYTES - size))
             return end + _PADDING_BYTES
     return size

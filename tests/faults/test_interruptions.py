@@ -17,7 +17,8 @@ from ldpcfs.database.database import Database
 @pytest.mark.parametrize("workload", ["overwrite", "reshuffle", "compact"])
 def test_an_exception_at_every_line_of_a_change_and_its_commit(workload):
     test = Interruptions(getattr(interrupting, workload))
-    assert len(lines := test.lines()) > 200
+    lines = test.lines()
+    assert len(lines) > 200
     for line, fault in zip(lines, cycle(FAULTS)):
         test.raise_at(line, fault)
 
