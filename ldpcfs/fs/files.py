@@ -2,6 +2,7 @@
 
 import errno
 import stat
+from collections.abc import Callable
 from time import time_ns
 
 from ..store.store import Store
@@ -44,8 +45,18 @@ class Files:
         self._data.read(number, start, into[:count], located)
         return count
 
-    def write(self, number: int, start: int | None, data: memoryview) -> int:
-        """Write some or all of `data`, at the end if `start` is None. Returns how much."""
+    def write(
+        self,
+        number: int,
+        start: int | None,
+        data: memoryview,
+        on_accept: Callable[[int], None] | None = None,
+    ) -> int:
+        """Write some or all of `data`, at the end if `start` is None. Returns how much.
+
+        `on_accept` is told how much as soon as nothing can refuse it. That is inside the
+        transaction, so whatever its caller does next finds the write done.
+        """
         store = self._store
         data = data[:ATOMIC_WRITE_BYTES]
         self._data.keep_pace()
@@ -61,6 +72,8 @@ class Files:
                 if not data:
                     return 0
                 if self._data.has_room(len(data)):
+                    if on_accept:
+                        on_accept(len(data))
                     end, size, holes = offset + len(data), inode.size, None
                     if offset >= size or not inode.allocated:
                         holes = len(data)

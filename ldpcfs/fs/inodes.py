@@ -63,6 +63,10 @@ class Inodes:
         """Told of a change that no user asked for: to an inode, or to a name in a directory."""
         store.hold_back(self.flush, self.dirty.__len__)
 
+    @property
+    def next_number(self) -> int:
+        return self._next
+
     def create(self, mode: int, uid: int, gid: int, device: int, now: int) -> Inode:
         number = self._next
         self._next += 1

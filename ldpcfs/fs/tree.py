@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from time import time_ns
 
 from ..store.store import Store
@@ -16,6 +16,7 @@ NO_REPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
 SYMLINK_ATTRIBUTE = b""
 _SLASH = ord("/")
 _CACHED = 8192
+_YOUNG_NAMES = 1 << 16
 
 
 class Tree:
@@ -29,6 +30,11 @@ class Tree:
         )
         """It has every entry whose change is still waiting in the database. 0 is for no entry."""
         self._directories: dict[bytes, int] = {}
+        self._first_young = inodes.next_number
+        self._young_names: set[int] = set()
+        """The hash of every entry made in a directory of that number or later, so that looking for
+        a name that is about to be created needs no query.
+        """
         self.version = 0
         """Grows whenever a name comes or goes."""
 
@@ -149,13 +155,25 @@ class Tree:
             inode.links += 1
             self._enter(directory, name, inode, time_ns())
 
-    def remove(self, parent: int, name: bytes, directory: bool = False) -> int:
-        """Unlink, or with `directory`, rmdir. Returns the inode that had the name."""
+    def remove(
+        self,
+        parent: int,
+        name: bytes,
+        directory: bool = False,
+        on_accept: Callable[[], None] | None = None,
+    ) -> int:
+        """Unlink, or with `directory`, rmdir. Returns the inode that had the name.
+
+        `on_accept` is called inside the transaction, as soon as nothing can refuse the change.
+        """
         with self._transaction():
             self._store.check_writable()
             inode = self._inodes.get(self._existing(parent, name))
             self._check_removable(inode, directory)
-            self._unlink(self._inodes.get(parent), name, inode, time_ns())
+            holder = self._inodes.get(parent)
+            if on_accept:
+                on_accept()
+            self._unlink(holder, name, inode, time_ns())
             return inode.number
 
     def rename(
@@ -199,7 +217,7 @@ class Tree:
     def set_entry(self, parent: int, name: bytes, inode: Inode | None) -> None:
         """For repair, which holds the lock: checks nothing, and changes no inode."""
         if inode:
-            self._namespace.put_entry(parent, name, inode.number, inode.mode >> 12)
+            self._put_entry(parent, name, inode)
         else:
             self._namespace.remove_entry(parent, name)
         self._entries.put((parent, name), inode.number if inode else 0)
@@ -208,7 +226,16 @@ class Tree:
     def _load(self, entry: tuple[int, bytes]) -> int:
         if len(entry[1]) > limits.NAME_BYTES:
             raise os_error(errno.ENAMETOOLONG)
+        if entry[0] >= self._first_young and hash(entry) not in self._young_names:
+            return 0
         return self._namespace.entry(entry)
+
+    def _put_entry(self, parent: int, name: bytes, inode: Inode) -> None:
+        self._namespace.put_entry(parent, name, inode.number, inode.mode >> 12)
+        if len(self._young_names) >= _YOUNG_NAMES:
+            self._first_young, self._young_names = self._inodes.next_number, set()
+        if parent >= self._first_young:
+            self._young_names.add(hash((parent, name)))
 
     def _existing(self, parent: int, name: bytes) -> int:
         if number := self._entries[parent, name]:
@@ -247,7 +274,7 @@ class Tree:
             directory = self._inodes.get(directory.device)
 
     def _enter(self, directory: Inode, name: bytes, inode: Inode, now: int) -> None:
-        self._namespace.put_entry(directory.number, name, inode.number, inode.mode >> 12)
+        self._put_entry(directory.number, name, inode)
         self._entries.put((directory.number, name), inode.number)
         if stat.S_ISDIR(inode.mode):
             directory.links += 1

@@ -19,6 +19,7 @@ from ..support.errors import os_error
 from . import libfuse
 from .binding import LARGEST_REQUEST_BYTES, Binding, guarded
 from .callers import caller, keeps_set_id
+from .directories import ENTRY_BYTES, pack_entries
 from .invalidation import Invalidation, kernel_minds_direct_writes
 from .libfuse import (
     ENTRY,
@@ -33,7 +34,7 @@ from .libfuse import (
     reply_write,
 )
 from .options import MountOptions
-from .status import BLOCK, bare_status, changes_at, status_of
+from .status import BLOCK, changes_at, status_of
 
 _CACHE_SECONDS = 86400.0
 _SET_ID = stat.S_ISUID | stat.S_ISGID
@@ -130,10 +131,16 @@ class Adapter(Binding):
         reply_bytes(request, target, len(target))
 
     def unlink(self, request: int, parent: int, name: bytes, directory: bool = False) -> None:
-        number = self._tree.remove(parent, name, directory)
         if self._syncs_names:
+            number = self._tree.remove(parent, name, directory)
             self._sync((parent, name), (number, None))
-        reply_error(request, 0)
+            reply_error(request, 0)
+            return
+        reply = _EarlyReply(request, reply_error)
+        try:
+            self._tree.remove(parent, name, directory, reply.send)
+        except BaseException as error:
+            self._fail_after(reply, error)
 
     def rmdir(self, request: int, parent: int, name: bytes) -> None:
         self.unlink(request, parent, name, True)
@@ -157,18 +164,9 @@ class Adapter(Binding):
 
     def readdirplus(self, request: int, number: int, size: int, cookie: int) -> None:
         size = min(size, LARGEST_REQUEST_BYTES)
-        entries = self._nodes.entries(number, cookie, size, libfuse.DIRECTORY_ENTRY_BYTES)
-        _, address = buffer = self._buffers.pop() if self._buffers else _new_buffer()
-        used = 0
-        for cookie, name, number, inode in entries:
-            if inode:
-                entry = self._entry(inode)
-            else:
-                kind = stat.S_IFDIR if name in (b".", b"..") else 0
-                entry = ENTRY.pack(0, 0, bare_status(number, kind), 0, 0)
-            used += libfuse.add_entry(request, address + used, size - used, name, entry, cookie)
-        reply_bytes(request, address, used)
-        self._buffers.append(buffer)
+        entries = self._nodes.entries(number, cookie, size, ENTRY_BYTES)
+        packed = pack_entries(entries, self._nodes.generation, int(self._seconds))
+        reply_bytes(request, packed, len(packed))
 
     def create(self, request: int, parent: int, name: bytes | None, mode: int, info: int) -> None:
         uid, gid, _, umask = caller(request)
@@ -222,6 +220,14 @@ class Adapter(Binding):
                 return
         else:
             self._unread.discard(number)
+        if not durable and not (direct and self._minds_pages):
+            reply = _EarlyReply(request, reply_write)
+            try:
+                if not self._files.write(number, start, data, reply.send):
+                    reply.send(0)
+            except BaseException as error:
+                self._fail_after(reply, error)
+            return
         written = self._files.write(number, start, data)
         if durable:
             self._sync((number, None))
@@ -301,6 +307,11 @@ class Adapter(Binding):
                 self._invalidation.changed(number, name)
             raise
 
+    def _fail_after(self, reply: "_EarlyReply", error: BaseException) -> None:
+        if not reply.is_sent:
+            raise error
+        self._pool.store.distrust(error)  # So the next change, and any fsync, gives EIO.
+
     def _drop_privileges(self, request: int, inode: Inode) -> None:
         """The kernel does this only for writes through its cache."""
         setid_too = bool(inode.mode & _SET_ID) and not keeps_set_id(request)
@@ -320,6 +331,19 @@ class Adapter(Binding):
     def _reply_written(self, request: int, number: int, start: int, written: int) -> None:
         self._invalidation.drop_pages(number, start, written)
         reply_write(request, written)
+
+
+class _EarlyReply:
+    """Waking the caller takes as long as a small change, so it is done once that is accepted."""
+
+    __slots__ = ("_reply", "_request", "is_sent")
+
+    def __init__(self, request: int, reply: Callable[[int, int], None]) -> None:
+        self._request, self._reply, self.is_sent = request, reply, False
+
+    def send(self, value: int = 0) -> None:
+        self.is_sent = True
+        self._reply(self._request, value)
 
 
 def _new_buffer() -> tuple[memoryview, int]:

@@ -68,8 +68,6 @@ FILE = struct.Struct("iI8xQ")
 """The start of `fuse_file_info`: the flags of `open`, the bits below, and our handle."""
 # The bits after these two moved in 3.14.1, and moved back in 3.17.
 DIRECT_IO, KEEP_CACHE = (1 << bit if sys.byteorder == "little" else 1 << 31 - bit for bit in (1, 2))
-DIRECTORY_ENTRY_BYTES = 152 + 7
-"""The most that `add_entry` takes beside the name."""
 
 ASYNC_READ, EXPORT_SUPPORT, DONT_MASK, READDIRPLUS, ASYNC_DIO = (1 << n for n in (0, 4, 6, 13, 15))
 NO_OPEN, PARALLEL_DIROPS, POSIX_ACL, CACHE_SYMLINKS, NO_OPENDIR = (
@@ -131,7 +129,6 @@ device_of = _function("session_fd", "p")
 receive = _function("session_receive_buf", "pp", slow=True)
 process = _function("session_process_buf", "pp", None)
 context_of = _function("req_ctx", "p", c_void_p)
-add_entry = _function("add_direntry_plus", "ppzssq", c_size_t)
 invalidate_inode = _function("lowlevel_notify_inval_inode", "pQqq", slow=True)
 invalidate_entry = _function("lowlevel_notify_inval_entry", "pQsz", slow=True)
 

@@ -19,7 +19,10 @@ from ..support.workers import Workers
 
 _THREADS = 32
 _PATIENCE_SECONDS = 0.005
-_LINGER_SECONDS = 100e-6
+_BUSY_SECONDS = 0.025
+"""Each look at the leader takes the GIL from it, so one that is getting on well is left longer."""
+_BUSY_REQUESTS = 50
+_LINGER_SECONDS = 300e-6
 """A caller's next request usually comes sooner than a thread could go to sleep and be woken."""
 _LONGEST_PAUSE = 64
 """Lingering in vain may keep the caller off our core, so it stops for up to so many requests."""
@@ -57,8 +60,8 @@ class Loop:
                 self._dozing = True
                 if latest == self._latest:
                     self._alarm.get()
-            latest = self._latest
-            time.sleep(_PATIENCE_SECONDS)
+            is_busy, latest = self._latest - latest > _BUSY_REQUESTS, self._latest
+            time.sleep(_BUSY_SECONDS if is_busy else _PATIENCE_SECONDS)
             if latest in self._leading and pending(0):
                 self._pass_lead(latest)
         while self._workers.unfinished:

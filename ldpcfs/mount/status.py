@@ -30,11 +30,6 @@ def status_of(inode: Inode) -> bytes:
     )  # fmt: skip
 
 
-def bare_status(number: int, mode: int) -> bytes:
-    """All that a directory entry needs."""
-    return _pack(number, *((0, mode) if LINKS_BEFORE_MODE else (mode, 0)), *[0] * 12)
-
-
 def changes_at(address: int, wanted: int) -> tuple[int | None, int | None, Pair, Pair]:
     """The size, mode, owner and times that `setattr` is to set; None for the others."""
     _, first, second, uid, gid, _, size, _, _, *times = STAT.unpack_from(MEMORY, address)
