@@ -77,6 +77,12 @@ class Connection:
             self.apply()
         return self.peek(sql, arguments)
 
+    def query_entries(self, sql: str, *arguments: Any) -> list[Any]:
+        """No deferred change touches that table, so they can go on gathering into a large batch."""
+        if self._unapplied:
+            self._apply_rows()
+        return self.peek(sql, arguments)
+
     def peek(self, sql: str, arguments: Row) -> list[Any]:
         """As `query`, for a caller who knows that no change to these rows is waiting."""
         if self.broken:
@@ -116,6 +122,9 @@ class Connection:
                 change(*arguments)
         except Exception as error:
             raise self._break(error) from error
+        self._apply_rows()
+
+    def _apply_rows(self) -> None:
         self._record()
         batches = _add_runs(Changes(), self._unapplied)
         self._unapplied, self._recorded = [], 0

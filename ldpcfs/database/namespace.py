@@ -23,7 +23,7 @@ class Namespace:
         self._connection.apply()
 
     def defer(self, change: Callable[..., object], *arguments: Any) -> None:
-        """Make a change later, but before any query or commit could tell."""
+        """Make a change later, but before any query or commit could tell. Not one to entries."""
         self._connection.defer(change, *arguments)
 
     def inode(self, number: int) -> Row | None:
@@ -84,12 +84,12 @@ class Namespace:
     ) -> list[tuple[bytes, int, int]]:
         """Name, inode and type."""
         sql = "SELECT name, inode, type FROM entries WHERE parent = ? AND name > ? ORDER BY name"
-        return self._query(f"{sql} LIMIT ?", directory, after, limit)
+        return self._connection.query_entries(f"{sql} LIMIT ?", directory, after, limit)
 
     def entries_by_inode(self, directory: int, after: int, limit: int) -> list[tuple[int, bytes]]:
         """Inode and name."""
         sql = "SELECT inode, name FROM entries WHERE parent = ? AND inode > ? ORDER BY inode"
-        return self._query(f"{sql} LIMIT ?", directory, after, limit)
+        return self._connection.query_entries(f"{sql} LIMIT ?", directory, after, limit)
 
     def all_entries(self, last: Row | None, limit: int) -> list[Row]:
         """Directory, name, inode and type of those that follow the row `last`."""
