@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from ..support.errors import os_error
 from .managed import SPIN_UP_DEADLINES, ManagedDisk, heartbeat
-from .relay import Starter, Waiting
+from .serial_calls import Starter, Waiting
 
 Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
@@ -32,8 +32,8 @@ waiter = Waiter()
 class Calls(Generic[Key, Result]):
     """Start calls, then `wait`. Each key ends up in `results` or in `failures`."""
 
-    def __init__(self, relay: Starter | None = None) -> None:
-        self._relay = relay
+    def __init__(self, starter: Starter | None = None) -> None:
+        self._starter = starter
         self._waiting: Waiting = deque()
         self.results: dict[Key, Result] = {}
         self.failures: dict[Key, OSError] = {}
@@ -62,7 +62,7 @@ class Calls(Generic[Key, Result]):
                 disk.under_way.remove(id(progress))
 
         self._running[key] = disk, progress
-        if self._relay:
+        if self._starter:
             self._waiting.append((disk, work))
         else:
             disk.workers.submit(work)
@@ -73,8 +73,8 @@ class Calls(Generic[Key, Result]):
         So when all disks are slow together, none is given up for it. One that may be asleep gets
         time to spin up, counted from the last answer, since drives may be started in turn.
         """
-        if self._relay and self._waiting:
-            self._relay(self._waiting)
+        if self._starter and self._waiting:
+            self._starter(self._waiting)
         while not self._finished.empty():
             self._collect(*self._finished.get())
         if self._running:

@@ -188,7 +188,7 @@ class LocalDisk(Disk):
     def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
         if len(runs) < _MANY_RUNS or "numba" not in sys.modules:
             return all(self.read_cached(name, *piece) for piece in pieces_of(memory, runs))
-        from .gather import gather
+        from .scattered_reads import gather
 
         file = self._recent.get(name) or self._open_if_cached(name)
         return bool(file and gather(file.number, memory, runs, self._no_wait))

@@ -18,7 +18,7 @@ _NAMESPACES = (b"user.", b"trusted.", b"security.")
 
 
 class Attributes:
-    """Every method takes the store's lock."""
+    """Every method is a transaction."""
 
     def __init__(self, store: Store, inodes: Inodes) -> None:
         self._store, self._inodes, self._transaction = store, inodes, store.transaction

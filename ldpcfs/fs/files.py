@@ -15,7 +15,7 @@ _DAY_NS = 86400 * 10**9
 
 
 class Files:
-    """`read` and `write` may wait for the disks, so they are never called under the lock."""
+    """`read` and `write` may wait for the disks, so they are never called in a transaction."""
 
     def __init__(self, store: Store, inodes: Inodes) -> None:
         self._store, self._data, self._inodes = store, store.data, inodes

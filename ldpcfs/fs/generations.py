@@ -26,7 +26,7 @@ class Generations:
         return self._values[bisect_right(self._firsts, number) - 1]
 
     def save(self, next_number: int) -> None:
-        """Under the lock, before a commit."""
+        """In a transaction, before a commit."""
         if not self._saved and next_number > self._firsts[-1]:
             self._namespace.add_generation(self._firsts[-1], self._values[-1])
             self._saved = True

@@ -1,4 +1,4 @@
-"""Inodes, cached and written back at each commit. The caller holds the store's lock."""
+"""Inodes, cached and written back at each commit. The caller is in a transaction."""
 
 import errno
 from collections.abc import Callable, Sequence
@@ -8,8 +8,8 @@ from operator import attrgetter
 from ..store.store import Store
 from ..support.cache import Cache
 from ..support.errors import os_error
-from .counts import Counts
 from .generations import Generations
+from .reference_counts import Counts
 
 ROOT = 1
 _CACHED = 8192
@@ -47,7 +47,7 @@ class Inodes:
         self._cache: Cache[int, Inode] = Cache(_CACHED, self._load)
         self.get: Callable[[int], Inode] = self._cache.__getitem__
         self.cached: Callable[[int], Inode | None] = self._cache.get
-        """Needs no lock."""
+        """Needs no transaction."""
         self.dirty: dict[int, Inode] = {}
         """Whoever changes an inode puts it here."""
         self.open_counts = Counts()

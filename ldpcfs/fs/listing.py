@@ -23,7 +23,7 @@ _SHARED_BITS = 56
 
 
 class Listing:
-    """The caller holds the store's lock."""
+    """The caller is in a transaction."""
 
     def __init__(self, namespace: Namespace) -> None:
         self._namespace = namespace

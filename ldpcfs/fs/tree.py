@@ -39,7 +39,7 @@ class Tree:
         """Grows whenever a name comes or goes."""
 
     def find(self, parent: int, name: bytes) -> int:
-        """The inode of an entry, or 0. The caller holds the lock."""
+        """The inode of an entry, or 0. The caller is in a transaction."""
         return self._entries[parent, name]
 
     def split(self, path: bytes) -> tuple[int, bytes]:
@@ -112,7 +112,7 @@ class Tree:
     def create(
         self, parent: int, name: bytes | None, mode: int, uid: int, gid: int, device: int, mask: int
     ) -> Inode:
-        """Under the lock. The directory's default ACL, if it has one, replaces the umask."""
+        """In a transaction. The directory's default ACL, if it has one, replaces the umask."""
         inodes, directory, now = self._inodes, self._vacant(parent, name), time_ns()
         is_directory = stat.S_ISDIR(mode)
         default = None
@@ -215,7 +215,7 @@ class Tree:
                 self._enter(source, old[1], device, now)
 
     def set_entry(self, parent: int, name: bytes, inode: Inode | None) -> None:
-        """For repair, which holds the lock: checks nothing, and changes no inode."""
+        """For repair, in a transaction: checks nothing, and changes no inode."""
         if inode:
             self._put_entry(parent, name, inode)
         else:

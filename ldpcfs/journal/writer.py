@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
-from ..disks.joint import JointWrite
-from ..disks.relay import Relay
+from ..disks.batched_sync import BatchedSync
+from ..disks.serial_calls import SerialCalls
 from ..format import names
 from ..format.frames import Checkpoint, Frame, next_frame
 from ..format.records import Kind, seal
@@ -38,7 +38,7 @@ class Segment(NamedTuple):
 class Journal:
     def __init__(self, members: Members, head: Frame | None) -> None:
         self._members = members
-        self._relay = Relay()
+        self._serial_calls = SerialCalls()
         self.head = head
         """The last frame acknowledged, or recovered."""
         self.checkpoint = head.checkpoint if head else Checkpoint(1, 0, 0)
@@ -122,7 +122,7 @@ class Journal:
             for member, (_, end, size) in segments.items()
             if end + length + _LOW_BYTES > size and member.disk.appends
         ]
-        joint = JointWrite(blocks, {it.disk: segments[it][:2] for it in targets if it in segments})
+        batch = BatchedSync(blocks, {it.disk: segments[it][:2] for it in targets if it in segments})
 
         def write(member: Member) -> Segment:
             disk, segment = member.disk, segments.get(member)
@@ -134,13 +134,13 @@ class Journal:
                 size = _pad(member, name, max(start + length, size), start + length)
                 disk.extend(name, start, None)
             else:
-                joint.finish(disk)
+                batch.finish(disk)
             return Segment(name, start + length, size)
 
-        relay = None
+        starter = None
         if length <= _SMALL_FRAME_BYTES and not cramped:
-            relay = partial(self._relay.run, joint.lead)
-        self.segments = write_to(targets, write, members.majority, relay)
+            starter = partial(self._serial_calls.run, batch.lead)
+        self.segments = write_to(targets, write, members.majority, starter)
         if len(self.segments) < members.majority:
             for member in targets:
                 member.note(Event.MISSED_WRITE)  # They are ahead; catching up sets them back.

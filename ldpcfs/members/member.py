@@ -12,7 +12,7 @@ from typing import TypeVar
 from ..disks.deadlines import Calls
 from ..disks.locations import real_location
 from ..disks.managed import ManagedDisk
-from ..disks.relay import Starter
+from ..disks.serial_calls import Starter
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, Label, Owner, Whereabouts, pool_seed, read_label
 from ..support.errors import PoolError, cause
@@ -172,10 +172,10 @@ def ask(
     members: Iterable[Member],
     function: Callable[[Member], Result],
     needed: int = 0,
-    relay: Starter | None = None,
+    starter: Starter | None = None,
 ) -> Calls[Member, Result]:
     """Call `function` for all members at once, and wait."""
-    calls: Calls[Member, Result] = Calls(relay)
+    calls: Calls[Member, Result] = Calls(starter)
     for member in members:
         calls.start(member, member.disk, function, member)
     calls.wait(needed)
@@ -186,10 +186,10 @@ def write_to(
     members: Iterable[Member],
     function: Callable[[Member], Result],
     needed: int = 0,
-    relay: Starter | None = None,
+    starter: Starter | None = None,
 ) -> dict[Member, Result]:
     """As `ask`; a member that fails has missed a write."""
-    calls = ask(members, function, needed, relay)
+    calls = ask(members, function, needed, starter)
     for member, error in calls.failures.items():
         member.fail(error)
     return calls.results

@@ -34,7 +34,7 @@ from .libfuse import (
     reply_write,
 )
 from .options import MountOptions
-from .status import BLOCK, changes_at, status_of
+from .struct_stat import BLOCK, changes_at, status_of
 
 _CACHE_SECONDS = 86400.0
 _SET_ID = stat.S_ISUID | stat.S_ISGID

@@ -7,7 +7,7 @@ import struct
 from collections.abc import Callable, Iterable
 
 from ..fs.inodes import Inode
-from .status import BLOCK
+from .struct_stat import BLOCK
 
 _ENTRY = struct.Struct("=4Q8x3Q3q9I4x2Q2I")
 """`fuse_direntplus`: an entry with its attributes, and then a `fuse_dirent` up to its name."""

@@ -39,7 +39,7 @@ def status(pool: tuple[str, ...], as_json: bool, prometheus: bool) -> None:
 @json_option
 @_scheduler_option
 def scrub(pool: tuple[str, ...], as_json: bool, scheduler: str | None) -> None:
-    """Verify every block on every disk, changing nothing."""
+    """Verify every block on every disk, repairing nothing."""
     finish(perform_with_progress(pool, Request("scrub", {"scheduler": scheduler})), pool, as_json)
 
 

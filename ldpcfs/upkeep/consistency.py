@@ -1,7 +1,7 @@
 """Checking that the metadata agrees with itself, while the pool is in use.
 
-Tables are scanned a batch at a time for candidates. Each candidate is then examined under one
-holding of the lock, so a change that is made meanwhile is never mistaken for a fault.
+Tables are scanned a batch at a time for candidates. Each candidate is then examined in one
+transaction, so a change that is made meanwhile is never mistaken for a fault.
 """
 
 import contextlib
@@ -76,7 +76,7 @@ class Inspection:
 
     @contextlib.contextmanager
     def step(self) -> Iterator[None]:
-        """One holding of the lock, with every change in the tables."""
+        """One transaction, with every change in the tables."""
         self._progress("Checking the metadata", 0, 0)
         time.sleep(0)  # Or this thread takes the lock again before one that waits for it can.
         with self._pool.store.transaction():

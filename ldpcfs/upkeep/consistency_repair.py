@@ -45,7 +45,7 @@ def repair_consistency(
 
 
 class _Repairer:
-    """The caller holds the lock. No cure changes anything before it has all that it needs."""
+    """The caller is in a transaction. No cure changes anything before it has all that it needs."""
 
     def __init__(self, pool: Pool, inspection: Inspection) -> None:
         self._pool, self._inspection = pool, inspection

@@ -1,4 +1,4 @@
-"""What can be wrong with one inode's rows, and how to tell. The caller holds the store's lock."""
+"""What can be wrong with one inode's rows, and how to tell. The caller is in a transaction."""
 
 import stat
 from collections import deque
@@ -56,7 +56,7 @@ class Examiner:
     def __init__(self, audit: Audit) -> None:
         self.audit = audit
         self._reachable = {ROOT}
-        """No operation cuts a directory off, so this stays true while the lock is let go."""
+        """No operation cuts a directory off, so this stays true between transactions."""
 
     def examine(self, number: int, fills: dict[int, int]) -> list[Inconsistency]:
         """`fills` has the lengths of the stripes that are still in memory."""

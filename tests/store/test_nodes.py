@@ -10,12 +10,12 @@ import pytest
 
 from harness.acls import encode_acl
 from harness.pools import new_pool, tiny_code
-from ldpcfs.fs import acl, counts
+from ldpcfs.fs import acl, reference_counts
 
 
 def test_counts_agree_with_a_dictionary(monkeypatch):
-    monkeypatch.setattr(counts, "_RECENT", 7)
-    rng, ours, plain = random.Random(0), counts.Counts(), Counter()
+    monkeypatch.setattr(reference_counts, "_RECENT", 7)
+    rng, ours, plain = random.Random(0), reference_counts.Counts(), Counter()
     for _ in range(5000):
         number = rng.randrange(60) ** 8
         change = -rng.randint(1, plain[number]) if plain[number] and rng.random() < 0.6 else 1
@@ -26,10 +26,10 @@ def test_counts_agree_with_a_dictionary(monkeypatch):
 
 
 def test_counts_take_little_memory(monkeypatch):
-    monkeypatch.setattr(counts, "_RECENT", 1000)
+    monkeypatch.setattr(reference_counts, "_RECENT", 1000)
     tracemalloc.start()
     try:
-        ours = counts.Counts()
+        ours = reference_counts.Counts()
         for number in range(100_000):
             ours.add(number * 1000, 1)
         assert tracemalloc.get_traced_memory()[0] < 20 * 100_000

@@ -11,7 +11,7 @@ _Answer = SimpleQueue[int | None]
 """The errno of the leader's sync, 0, or None if it made none."""
 
 
-class JointWrite:
+class BatchedSync:
     """`lead` may do the work for all disks. `finish` must be called for each, before, during or
     after that, and waits for no disk but its own.
 

@@ -11,7 +11,7 @@ import pytest
 
 from harness.mounts import wait_until
 from harness.pools import tiny_code, write
-from ldpcfs.disks import aio, joint
+from ldpcfs.disks import aio, batched_sync
 from ldpcfs.disks.local import LocalDisk
 from ldpcfs.disks.managed import ManagedDisk
 from ldpcfs.pool.create import create_pool
@@ -65,7 +65,7 @@ def test_what_the_kernel_does_not_take_is_not_reported_as_synced(tmp_path):
 
 
 def answer_with(monkeypatch, answers):
-    monkeypatch.setattr(joint, "sync_together", spy := mock.Mock(side_effect=answers))
+    monkeypatch.setattr(batched_sync, "sync_together", spy := mock.Mock(side_effect=answers))
     return spy
 
 
@@ -78,7 +78,7 @@ def test_each_disk_is_synced_once_by_whoever_comes_first(tmp_path, monkeypatch):
         drive.store("file", [b"old"])
         drive.backend.instant, drive.extend = False, mock.Mock(wraps=drive.extend)
     together = answer_with(monkeypatch, [[(1, errno.EIO), (0, 0)]])
-    extending = joint.JointWrite(b"new", dict.fromkeys(drives, ("file", 3)))
+    extending = batched_sync.BatchedSync(b"new", dict.fromkeys(drives, ("file", 3)))
     extending.finish(early)
     extending.lead()
     extending.finish(synced)
@@ -91,7 +91,7 @@ def test_each_disk_is_synced_once_by_whoever_comes_first(tmp_path, monkeypatch):
 
 
 def test_a_frame_whose_syncs_fail_is_not_acknowledged(tmp_path, monkeypatch):
-    monkeypatch.setattr("ldpcfs.disks.relay._QUICK_SECONDS", 60)
+    monkeypatch.setattr("ldpcfs.disks.serial_calls._QUICK_SECONDS", 60)
     pool = create_pool([f"{tmp_path}/{n}" for n in range(5)], tiny_code("raid6"))
     try:
         for name in b"/first", b"/padded":

@@ -15,7 +15,7 @@ _QUICK_SECONDS = 0.004
 _PAUSE_CALLS = 64
 
 
-class Relay:
+class SerialCalls:
     """Waking a thread for each disk costs more than a small sync on a fast device.
 
     If the calls turn out to be slow, the rest get threads of their own. If that keeps happening,
@@ -23,7 +23,7 @@ class Relay:
     """
 
     def __init__(self) -> None:
-        self._workers = Workers("relay", 64)
+        self._workers = Workers("serial", 64)
         self._pause = self._strikes = 0
 
     def run(self, head_start: Callable[[], None], waiting: Waiting) -> None:
