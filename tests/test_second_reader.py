@@ -63,12 +63,12 @@ def test_reads_tails_and_frames_over_a_checkpoint(tmp_path):
         expected = write(pool, "/sealed", generator.randbytes(100_000))
         write(pool, "/gone", b"gone")
         write(pool, "/shortened", generator.randbytes(9_000_000))
-        pool.store.sync()  # Its tail makes the journal long enough to be replaced by a checkpoint.
+        pool.sync()  # Its tail makes the journal long enough to be replaced by a checkpoint.
     with ldpcfs.open_pool(directory, write=True) as pool:
         pool.remove("/gone")
         for name in ("/first", "/shortened"):
             expected |= write(pool, name, generator.randbytes(5000))
-            pool.store.sync()
+            pool.sync()
         copy = shutil.copytree(directory, tmp_path / "copy")
     assert Reader(copy).tables["tails"]
     assert list(copy.glob("*/meta/checkpoint-*"))

@@ -131,11 +131,14 @@ class StripeRepairer:
     def _apply(self, stripe: Stripe, findings: Findings) -> None:
         store, number = self._store, stripe.number
         members = [self._pool.members.by_slot[slot] for slot in stripe.slots]
+        remaining = store.stripes.record_repair(stripe, findings)
         for column, error in findings.failures.items():
-            members[column].fail(error)
+            # The stripe may have died, and its chunk been deleted, while that was being written.
+            if remaining is not None or not isinstance(error, FileNotFoundError):
+                members[column].fail(error)
         for column in findings.repaired:
             self.repaired[stripe.slots[column]] += findings.bad.get(column, 0)
-        if (remaining := store.stripes.record_repair(stripe, findings)) is None:
+        if remaining is None:
             return
         for column in findings.bad.keys() - stripe.incomplete:
             members[column].disk.errors += findings.bad[column]

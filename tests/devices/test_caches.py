@@ -96,17 +96,21 @@ def test_a_patch_that_does_not_reach_the_device_is_made_again_as_a_new_file(tmp_
 
 
 def test_an_fsync_reaches_a_backing_store_that_has_no_cache(site):
-    """The disks are on another mount, which is killed as soon as the inner pool has synced."""
+    """FUSE with direct_io passes on no RWF_DSYNC. Under it is a pool that keeps only synced data,
+    since it is killed as soon as the inner one has acknowledged.
+    """
     site.create("raid6", 4).mount()
-    inner = site.mnt / "inner"
-    site.run("create", inner, "--disks", 3)
-    volume = ldpcfs.open_pool(inner, write=True)
-    for number in range(5):
-        volume.mkdir(str(number))
+    (view := site.root / "view").mkdir()
+    subprocess.run(["bindfs", "--no-allow-other", "-o", "direct_io", site.mnt, view], check=True)
+    site.run("create", view / "inner", "--disks", 3)
+    volume = ldpcfs.open_pool(view / "inner", write=True)
+    for name, length in ("first", 1), ("second", 1), ("too large for a batched sync", 70_000):
+        with volume.open(name, "wb") as file:
+            file.write(DATA[:length])
         volume.sync()
     site.kill()
     volume._pool.abandon()
     volume.close()
     site.mount()
-    with ldpcfs.open_pool(inner) as volume:
-        assert volume.listdir() == list("01234")
+    with ldpcfs.open_pool(site.mnt / "inner") as volume:
+        assert volume.stat(name).st_size == length

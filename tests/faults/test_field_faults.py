@@ -21,6 +21,7 @@ from harness.pools import (
     tiny_code,
     write,
 )
+from ldpcfs.disks.managed import ManagedDisk
 from ldpcfs.format import labels
 from ldpcfs.support.errors import PoolBusy, PoolError
 from ldpcfs.support.progress import Interrupted
@@ -328,3 +329,22 @@ def test_a_stale_chunk_of_the_same_number_is_not_believed(machine, files):
     with reopen(machine) as pool:
         assert read(pool, b"/c") == noise(STRIPE, 5)
         assert states(job(pool, "scrub"))[:3] == ["damaged", "damaged", "ok"]
+
+
+def test_a_stripe_that_dies_while_it_is_rebuilt_does_not_count_against_the_disk(
+    machine, files, monkeypatch
+):
+    del machine.devices[DISKS[0]]
+    settle = ManagedDisk.settle
+    with reopen(machine) as pool:
+
+        def delete_first(disk, name):
+            if name.startswith("chunks"):
+                monkeypatch.undo()
+                remove(pool, b"/a")
+                assert pool.store.stripes.reap()
+            settle(disk, name)
+
+        monkeypatch.setattr(ManagedDisk, "settle", delete_first)
+        report = job(pool, "repair")
+    assert (report["state"], report["disks"][0]["errors"]) == ("healthy", 0)

@@ -30,13 +30,13 @@ PROGRAMS = {
         git commit -q --allow-empty -m more; git gc -q; git fsck --strict""",
     ),
     "rsync": (
-        """cp -a "$SOURCE" ../tree; cd ../tree; ln pool.py hard; ln -s pool.py soft
+        """cp -a "$SOURCE" ../tree; cd ../tree; ln __init__.py hard; ln -s __init__.py soft
         truncate -s 50M sparse; echo end >> sparse
         "$PYTHON" -c 'import os; os.setxattr("hard", "user.a", b"b")'
         setfacl -m u:1234:rw hard; setfacl -m g:99:rx,d:u:1234:rwx fs; mkfifo fs/pipe
         rsync -aHAXS ./ ../mnt/copy""",
         """test -z "$(rsync -aHAXSi ../tree/ copy)"; test -z "$(rsync -aHAXSic ../tree/ copy)"
-        test "$(stat -c %b copy/sparse)" -lt 100; getfacl -n copy/pool.py | grep -q 1234:rw""",
+        test "$(stat -c %b copy/sparse)" -lt 100; getfacl -n copy/__init__.py | grep -q 1234:rw""",
     ),
     "sqlite": (
         """sql='PRAGMA journal_mode = WAL; CREATE TABLE t (who, data)'

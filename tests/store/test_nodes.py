@@ -69,3 +69,30 @@ def test_a_file_without_a_name_lasts_until_it_is_forgotten_or_linked(machine):
         assert pool.store.usage()[0] == 4
         nodes.forget([(kept, 1)])
         assert pool.store.usage()[0] == 0 and pool.inodes.count == 1
+
+
+def test_names_in_new_directories_are_found_when_too_many_to_remember(machine, monkeypatch):
+    monkeypatch.setattr("ldpcfs.fs.tree._YOUNG_NAMES", 5)
+    monkeypatch.setattr("ldpcfs.fs.tree._CACHED", 2)
+    with new_pool(machine, tiny_code("raid6")) as pool:
+        tree, made = pool.tree, {}
+        for directory in range(4):
+            parent = tree.make_own(1, b"%d" % directory, stat.S_IFDIR)
+            for name in (b"%d" % number for number in range(3 + directory)):
+                made[parent, name] = tree.make_own(parent, name, stat.S_IFREG)
+        with pool.store.transaction():
+            assert {entry: tree.find(*entry) for entry in made} == made
+            assert not any(tree.find(parent, b"absent") for parent, _ in made)
+
+
+def test_a_change_that_fails_after_it_was_accepted_is_never_synced(machine, monkeypatch):
+    """The mount has told its caller of success by then."""
+    pool, accepted = new_pool(machine, tiny_code("raid6")), []
+    number = pool.tree.make_own(1, b"f", stat.S_IFREG)
+    monkeypatch.setattr(pool.store.data, "write", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        pool.files.write(number, 0, memoryview(b"data"), accepted.append)
+    with pytest.raises(OSError, match="stopped the pool"):
+        pool.store.sync()
+    assert accepted == [4]
+    pool.abandon()
