@@ -49,7 +49,7 @@ def bench(parts, rounds, places, only, baseline):
     codec     encoding and rebuilding in memory, beside ISA-L
     mounts    the file workload, beside zfs-fuse, btrfs and GlusterFS
     everyday  tar, ls, git, SQLite and rm, beside the same
-    upkeep    degraded reads, rebuild, scrub and repair, beside cp and cat
+    upkeep    degraded reads, rebuild, scrub and repair, beside cp and plain reads
     response  latency of small calls under a writer that syncs; start-up times
     growth    time and memory for 1 GiB and for 10 GiB
     scale     a million files, a million extents, a sparse terabyte

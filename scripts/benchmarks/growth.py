@@ -9,7 +9,7 @@ from benchmarks.common import (
     settle,
     write_file,
 )
-from benchmarks.upkeep import cat_chunks
+from benchmarks.upkeep import read_chunks
 
 from harness.mounts import MIB
 
@@ -26,9 +26,8 @@ def measure(place, rounds):
                 table.add(row, column, seconds_to_read(site.mnt / "file", size, cached))
             table.add("Peak memory, MiB", column, peak_mebibytes(site.daemon))
             site.unmount()
-            cat_chunks(site)
             table.add("Scrub, unmounted, s", column, seconds(site.run, "scrub", site.pool))
-            table.add("`cat` of the chunks, s", column, cat_chunks(site))
+            table.add("Reading the chunks, s", column, read_chunks(site))
             table.add(
                 "Backing space / what the rate implies",
                 column,

@@ -1,8 +1,10 @@
 """Degraded reads, rebuild, scrub and repair of 1 GiB. Commands are timed whole, from the shell."""
 
+import mmap
 import os
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.common import Table, new_site, seconds, seconds_to_read, settle, write_file
 
@@ -13,8 +15,19 @@ def shell(site, script):
     return seconds(subprocess.run, script, shell=True, check=True, cwd=site.root)
 
 
-def cat_chunks(site):
-    return shell(site, "find pool/*/chunks -type f -exec cat {} + >/dev/null")
+def read_directly(directory):
+    memory = mmap.mmap(-1, 4 << 20)
+    for path in directory.glob("chunks/*/*"):
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECT)
+        while os.readv(descriptor, [memory]) == len(memory):
+            pass
+        os.close(descriptor)
+
+
+def read_chunks(site):
+    """Past the page cache and on all disks at once, as a scrub does, but verifying nothing."""
+    with ThreadPoolExecutor(8) as threads:
+        return seconds(lambda: list(threads.map(read_directly, site.pool.iterdir())))
 
 
 def one_round(site, parity):
@@ -31,21 +44,20 @@ def one_round(site, parity):
     settle()
     write_file(site.mnt / "file", MEBIBYTES)
     site.remount()
-    cat_chunks(site)  # Parity is not left in the page cache when it is written.
     settle()
     healthy = seconds_to_read(site.mnt / "file", MEBIBYTES)
     mounted = upkeep()
     site.unmount()
     unmounted = upkeep()
-    cat = cat_chunks(site)
+    plain = read_chunks(site)
     copy = shell(site, "mkdir copy; cp -r pool/disk[0-24-7] copy; sync")
     shutil.rmtree(site.root / "copy")
     figures = {
         "Scrub, mounted, s": mounted["scrub"],
         "Scrub, unmounted, s": unmounted["scrub"],
-        "`cat` of the chunks, s": cat,
-        "Scrub rate / `cat` rate, mounted": cat / mounted["scrub"],
-        "Scrub rate / `cat` rate, unmounted": cat / unmounted["scrub"],
+        "Reading the chunks, s": plain,
+        "Scrub rate / that rate, mounted": plain / mounted["scrub"],
+        "Scrub rate / that rate, unmounted": plain / unmounted["scrub"],
         "Rebuild one disk, mounted, s": mounted["rebuild"],
         "Rebuild one disk, unmounted, s": unmounted["rebuild"],
         "`cp -r` of the other seven and `sync`, s": copy,

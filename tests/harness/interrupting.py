@@ -72,7 +72,9 @@ class Interruptions:
 
     def lines(self):
         """Each line that the workload runs."""
-        self._workload(self._start()[1])  # What is cached for the whole process now runs no more.
+        _, rehearsal = self._start()
+        self._workload(rehearsal)  # What is cached for the whole process now runs no more.
+        rehearsal.pool.abandon()
         lines, (_, history) = [], self._start()
         with at_each_line(lambda frame: lines.append((frame.f_code, frame.f_lineno))):
             self._workload(history)
