@@ -52,7 +52,10 @@ def test_there_is_no_cycle_within_a_layer():
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES) > 100
 
 
-@pytest.mark.parametrize("library, module", [("sqlite3", "ldpcfs.database.connection")])
+@pytest.mark.parametrize(
+    "library, module",
+    [("sqlite3", "ldpcfs.database.connection"), ("mfusepy", "ldpcfs.mount.libfuse")],
+)
 def test_only_one_module_knows(library, module):
     assert [name for name in MODULES if library in imports_of(name)] == [module]
 

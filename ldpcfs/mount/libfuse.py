@@ -8,7 +8,7 @@ import os
 import re
 import struct
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from ctypes import c_char_p, c_double, c_int, c_int64, c_size_t, c_uint, c_uint64, c_void_p
 from typing import Any
 
@@ -23,9 +23,20 @@ _STAT_LAYOUTS = {
 }
 
 
+def _candidates() -> Iterator[str]:
+    """The usual names, then whatever mfusepy's slower search finds, such as a later soname."""
+    yield from _NAMES
+    os.environ["FUSE_LIBRARY_NAME"] = "fuse3"  # Otherwise it would settle for libfuse 2.
+    try:
+        import mfusepy
+    except (OSError, AttributeError):
+        return
+    yield mfusepy._libfuse_path
+
+
 def _load() -> tuple[ctypes.CDLL, tuple[int, ...]]:
     chosen, problem = os.environ.get("FUSE_LIBRARY_PATH"), ""
-    for name in [chosen] if chosen else _NAMES:
+    for name in [chosen] if chosen else _candidates():
         try:
             library = ctypes.CDLL(name)
             # The number that `fuse_version` gives changed its meaning within 3.10.

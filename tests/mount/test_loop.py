@@ -119,3 +119,10 @@ def test_lingering_stops_while_it_is_in_vain(monkeypatch, comes_in_time, fewest,
         monkeypatch.setattr(loop, "_poller", lambda: sleep)
         loop.run()
     assert fewest <= state.lingered <= most
+
+
+def test_libfuse_is_found_under_a_name_that_we_do_not_know(monkeypatch):
+    monkeypatch.setattr(libfuse, "_NAMES", ("libfuse3.so.absent",))
+    monkeypatch.delenv("FUSE_LIBRARY_PATH", raising=False)
+    monkeypatch.setenv("FUSE_LIBRARY_NAME", "fuse")
+    assert libfuse._load()[1] >= (3, 10)
