@@ -1,6 +1,6 @@
 """Comparing the chunk files on each disk with those that the metadata expects."""
 
-import contextlib
+import errno
 from array import array
 from collections import defaultdict
 
@@ -13,6 +13,8 @@ from ..store.store import Store
 from ..support.errors import cause
 
 Numbers = NDArray[np.int64]
+_NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP)
+_UNREADABLE = (errno.EACCES, errno.EPERM, errno.EIO, errno.EUCLEAN, errno.EBADMSG)
 
 
 class Inventory:
@@ -64,7 +66,10 @@ def _probe(member: Member, expected: Numbers) -> Numbers:
     """Where a directory cannot be listed, its files may still open."""
     found = []
     for number in expected.tolist():
-        with contextlib.suppress(OSError):
+        try:
             member.disk.read(names.chunk(number), [(0, memoryview(bytearray(1)))])
             found.append(number)
+        except OSError as error:
+            if error.errno not in _NOT_THERE + _UNREADABLE:
+                raise  # A lost connection, for one, says nothing about the chunk.
     return np.array(found, np.int64)

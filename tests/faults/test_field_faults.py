@@ -26,6 +26,7 @@ from ldpcfs.format import labels
 from ldpcfs.support.errors import PoolBusy, PoolError
 from ldpcfs.support.progress import Interrupted
 from ldpcfs.upkeep.background import Background
+from ldpcfs.upkeep.inventory import Inventory
 
 CODE = tiny_code("ldpc2d")
 STRIPE = CODE.data_cells * 4096
@@ -348,3 +349,20 @@ def test_a_stripe_that_dies_while_it_is_rebuilt_does_not_count_against_the_disk(
         monkeypatch.setattr(ManagedDisk, "settle", delete_first)
         report = job(pool, "repair")
     assert (report["state"], report["disks"][0]["errors"]) == ("healthy", 0)
+
+
+@pytest.mark.parametrize(
+    ("number", "absent"),
+    [(errno.ENOTCONN, False), (errno.EHOSTUNREACH, False), (errno.EACCES, True)],
+)
+def test_a_lost_connection_does_not_make_chunks_absent(machine, files, monkeypatch, number, absent):
+    def fail(*_):
+        raise OSError(number, "injected")
+
+    with reopen(machine) as pool, monkeypatch.context() as patch:
+        member = pool.members.all[0]
+        patch.setattr(member.disk.backend, "listing", fail)
+        patch.setattr(member.disk.backend, "read", fail)
+        inventory = Inventory(pool.store)
+        assert member in inventory.unlistable
+        assert bool(inventory.absent.get(member.slot)) == absent

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from ldpcfs.disks.deadlines import waiter
+from ldpcfs.mount import libfuse
 from ldpcfs.mount import loop as looping
 
 TIMEOUT = 30
