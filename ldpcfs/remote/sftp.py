@@ -3,14 +3,17 @@
 fsspec's own file calls cannot sync, write in place or overlap, so these use the session under it.
 """
 
+import asyncio
 import contextlib
 import errno
 import posixpath
 import stat
 from collections.abc import AsyncIterator, Sequence
+from typing import Any
 
 import asyncssh
 from asyncssh import FXF_CREAT, FXF_READ, FXF_TRUNC, FXF_WRITE, SFTPAttrs, SFTPClientFile
+from fsspec.asyn import get_loop
 
 from ..disks.base import Space
 from ..disks.locations import Url
@@ -27,6 +30,12 @@ def disk_at(url: Url) -> RemoteDisk:
     return RemoteDisk(str(url), Sftp(url))
 
 
+def _report_unless_lost(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """asyncssh raises the first failure of a write's parts. The others would log tracebacks."""
+    if not isinstance(context.get("exception"), (*_LOST, ConnectionError)):
+        loop.default_exception_handler(context)
+
+
 class Sftp(Service):
     appends = True
     gap_bytes = 16 << 10
@@ -34,6 +43,8 @@ class Sftp(Service):
 
     def __init__(self, url: Url) -> None:
         self._url, self._session = url, Session(url)
+        if get_loop().get_exception_handler() is None:
+            get_loop().set_exception_handler(_report_unless_lost)
 
     def connect(self) -> None:
         self._session.connect()

@@ -5,7 +5,9 @@ import itertools
 import random
 import stat
 
+import asyncssh
 import pytest
+from fsspec.asyn import get_loop
 from hypothesis import given, strategies
 
 from harness.servers import Sshd, make_key
@@ -153,3 +155,12 @@ def test_coalesced_ranges_cover_each_range_once_and_waste_only_small_gaps(ranges
     assert all(b[0] - sum(a) > gap for a, b in itertools.pairwise(joined))
     wanted = {byte for at, length in ranges for byte in range(at, at + length)}
     assert sum(size for _, size in joined) <= len(wanted) + gap * (len(ranges) - len(joined))
+
+
+@pytest.mark.parametrize(
+    ("error", "logged"), [(asyncssh.SFTPConnectionLost("closed"), False), (KeyError(), True)]
+)
+def test_the_other_parts_of_a_lost_write_log_no_traceback(world, caplog, error, logged):
+    world.create("sftp sftp sftp sftp sftp sftp sftp sftp")
+    get_loop().call_exception_handler({"message": "never retrieved", "exception": error})
+    assert ("never retrieved" in caplog.text) == logged
