@@ -34,6 +34,7 @@ class Layout:
         self.capacity = code.data_cells * CELL_BYTES
         self.columns = [np.array(column, np.int64) for column in code.columns]
         self.data_columns = sorted(set(code.column_of[: code.data_cells].tolist()) - {-1})
+        self.is_systematic = bool((code.column_of[: code.data_cells] >= 0).all())
         self.bands = max(code.width // _BAND_COLUMNS, 1)
         self.every_cell = np.arange(code.cells)
         owner = np.where(code.column_of >= 0, code.column_of, self.every_cell)
