@@ -285,7 +285,13 @@ class LocalDisk(Disk):
         root, recent = self._top(), self._recent
         if flags & os.O_RDWR:
             self._require_lease()
-        file = root.open(name, flags)
+        try:
+            file = root.open(name, flags)
+        except FileNotFoundError:
+            if not flags & os.O_CREAT:
+                raise
+            # The kernel may remember a name that another machine deleted. This makes it ask again.
+            file = root.open(name, flags | os.O_EXCL)
         self._keep(recent, name, file)
         return file
 
