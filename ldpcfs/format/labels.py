@@ -12,7 +12,8 @@ from xxhash import xxh3_64_intdigest
 from ..support.errors import PoolError
 from .records import Collector, Kind, seal
 
-VERSION = 1
+VERSION = 2
+"""The format of new pools. Every earlier one is read and written as it is."""
 FEATURES = frozenset({"acl"})
 """Those that this release knows. A new pool has them all."""
 MAX_DISKS = 64
@@ -45,9 +46,10 @@ class Label:
     floor: tuple[int, int]
     members: tuple[Whereabouts, ...]
     features: frozenset[str] = frozenset()
+    version: int = 1
 
     def to_file(self) -> bytes:
-        fields = {"version": VERSION, "features": [], **asdict(self)}
+        fields = {"version": self.version, "features": [], **asdict(self)}
         fields["features"] = sorted(self.features)
         return seal(Kind.LABEL, 0, self.revision, json.dumps(fields).encode()) * _COPIES
 
@@ -107,6 +109,7 @@ def parse_label(payload: bytes) -> Label | None:
             (_count(epoch), _count(sequence)),
             members,
             frozenset(fields["features"]),
+            fields["version"],
         )
     except (ValueError, KeyError, TypeError, RecursionError):
         return None
@@ -128,9 +131,10 @@ def read_owner(data: bytes) -> Owner | None:
 
 
 def _check_support(version: int, fields: dict[str, Any]) -> None:
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise UnsupportedFormat(
-            f"the pool has format version {version} and this ldpcfs reads {VERSION}; upgrade ldpcfs"
+            f"the pool has format version {version} and this ldpcfs reads up to {VERSION}; "
+            "upgrade ldpcfs"
         )
     if unknown := {_typed(flag, str) for flag in _typed(fields["features"], list)} - FEATURES:
         raise UnsupportedFormat(

@@ -83,7 +83,7 @@ def discover(paths: Sequence[str], make_disk: DiskMaker) -> Discovery:
         # A call that was given up may still be running, and a former member has its own.
         disk = search.disks[spot.location] if failure else make_disk(spot.location)
         listed.append(Member(id, disk, spot.mount_point, problem=problem))
-    members = Members(newest.pool, tuple(listed), newest.revision, newest.features)
+    members = Members(newest.pool, tuple(listed), newest.revision, newest.features, newest.version)
     members.strangers = selection.strangers
     return Discovery(members, listed[: len(newest.members)], found)
 

@@ -95,6 +95,7 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
         else:
             members.revision = max(members.revision, outcome.revision)
             members.features |= outcome.features
+            members.version = max(members.version, outcome.version)
             member.attach(outcome)
     if refusals:
         raise max(refusals, key=lambda busy: busy.socket is not None)

@@ -109,6 +109,8 @@ class Members:
     all: tuple[Member, ...]
     revision: int = 0
     features: frozenset[str] = frozenset()
+    version: int = 1
+    """The pool's format."""
     exclusive: bool = True
     strangers: dict[str, str] = field(default_factory=dict)
     """Disks that were found and left alone, each with the reason."""
@@ -149,12 +151,17 @@ class Members:
     def label(self, members: Iterable[Member], floor: tuple[int, int]) -> list[Member]:
         """Write new labels. Returns the members that took them."""
         self.revision += 1
-        label = Label(self.pool, "", self.revision, floor, self.whereabouts(), self.features)
+        label = self.new_label("", floor, self.whereabouts())
 
         def write(member: Member) -> None:
             write_label(member.disk, replace(label, disk=member.id))
 
         return list(write_to(members, write, self.majority))
+
+    def new_label(
+        self, disk: str, floor: tuple[int, int], places: tuple[Whereabouts, ...]
+    ) -> Label:
+        return Label(self.pool, disk, self.revision, floor, places, self.features, self.version)
 
     def whereabouts(self) -> tuple[Whereabouts, ...]:
         """Links are resolved: one that is later removed or turned must not mislead."""

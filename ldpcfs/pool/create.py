@@ -38,7 +38,7 @@ def create_pool(
     environment = environment or Environment()
     check_count(len(locations), code)
     check_apart(locations)
-    members = Members(secrets.token_hex(16), (), features=labels.FEATURES)
+    members = Members(secrets.token_hex(16), (), features=labels.FEATURES, version=labels.VERSION)
     members.replace(
         Member(secrets.token_hex(16), environment.disk(location), slot=slot)
         for slot, location in enumerate(locations)

@@ -149,8 +149,7 @@ class Membership:
     def forwarding_label(self, old: Whereabouts) -> Label:
         """For a disk that was replaced: where the pool has gone, and that it has moved on."""
         members, floor = self._members, self._core.journal.floor
-        places = (*members.whereabouts(), old)
-        return Label(members.pool, old.id, members.revision, floor, places, members.features)
+        return members.new_label(old.id, floor, (*members.whereabouts(), old))
 
     def enable_feature(self, feature: str) -> None:
         with self._core.commit_lock:

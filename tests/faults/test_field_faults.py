@@ -311,12 +311,12 @@ def test_a_block_that_is_bad_on_every_disk_is_rebuilt_from_its_group(machine, fi
         assert contents(pool) == files
 
 
-@pytest.mark.parametrize("change", [{"VERSION": 2}, {"FEATURES": frozenset({"snapshots"})}])
+@pytest.mark.parametrize("change", [{"VERSION": 3}, {"FEATURES": frozenset({"teleport"})}])
 def test_a_later_format_is_refused(machine, monkeypatch, change):
     with monkeypatch.context() as later:
         later.setattr(labels, *next(iter(change.items())))
         new_pool(machine, CODE).close()
-    with pytest.raises(PoolError, match=r"(version 2|snapshots).*upgrade ldpcfs"):
+    with pytest.raises(PoolError, match=r"(version 3|teleport).*upgrade ldpcfs"):
         reopen(machine)
 
 

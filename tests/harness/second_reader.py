@@ -145,7 +145,7 @@ class Reader:
             labels = records(contents_of([disk], "label.[01]"), b"LDPCFS:L", 0)
             label = json.loads(labels[max(labels)])
             self.features |= set(label["features"])
-            if label["version"] != 1 or self.features - {"acl"}:
+            if label["version"] not in (1, 2) or self.features - {"acl"}:
                 raise FormatError(f"{disk} has an unknown format")
             self.disks[bytes.fromhex(label["disk"])] = disk
             self.seed = digest_of(bytes.fromhex(label["pool"]))
