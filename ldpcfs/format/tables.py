@@ -81,10 +81,14 @@ INODES = Table(
 )
 ENTRIES = Table(9, "entries", "parent name*", "inode type")
 ATTRIBUTES = Table(10, "attributes", "inode name*", "value*")
+FLAWS = Table(11, "flaws", "stripe", "incomplete")
+HOLES = Table(12, "holes", "segment", "stripes")
 TABLES = (
     *(SETTINGS, SESSIONS, MEMBERS, CODES, STRIPES, DAMAGE, TAILS),
     *(EXTENTS, INODES, ENTRIES, ATTRIBUTES),
+    *(FLAWS, HOLES),
 )
+_BY_NUMBER = {table.number: table for table in TABLES}
 
 
 def encode_batch(table: Table, deletes: bool, rows: Sequence[Row]) -> bytes:
@@ -97,10 +101,10 @@ def decode_batches(data: memoryview) -> Iterator[tuple[Table, bool, Iterable[Row
     while offset < len(data):
         start = _bounded(data, offset + _BATCH.size)
         number, deletes, count = _BATCH.unpack_from(data, offset)
-        if number >= len(TABLES) or deletes > 1:
+        if number not in _BY_NUMBER or deletes > 1:
             raise ValueError("unknown kind of batch")
-        rows, offset = TABLES[number].formats[deletes].decode(data, start, count)
-        yield TABLES[number], bool(deletes), rows
+        rows, offset = _BY_NUMBER[number].formats[deletes].decode(data, start, count)
+        yield _BY_NUMBER[number], bool(deletes), rows
 
 
 def compress_part(batches: bytes) -> bytes:
