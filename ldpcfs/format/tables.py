@@ -83,10 +83,18 @@ ENTRIES = Table(9, "entries", "parent name*", "inode type")
 ATTRIBUTES = Table(10, "attributes", "inode name*", "value*")
 FLAWS = Table(11, "flaws", "stripe", "incomplete")
 HOLES = Table(12, "holes", "segment", "stripes")
+SNAPSHOTS = Table(13, "snapshots", "snapshot", "created next_inode period name*")
+RETAINED_INODES = Table(
+    14, "retained_inodes", "inode snapshot", " ".join(["present", *INODES.columns[1:]])
+)
+RETAINED_ENTRIES = Table(15, "retained_entries", "parent name* snapshot", "present inode type")
+RETAINED_ATTRIBUTES = Table(16, "retained_attributes", "inode name* snapshot", "present value*")
+RETAINED_EXTENTS = Table(17, "retained_extents", "inode snapshot start", "length stripe position")
 TABLES = (
     *(SETTINGS, SESSIONS, MEMBERS, CODES, STRIPES, DAMAGE, TAILS),
     *(EXTENTS, INODES, ENTRIES, ATTRIBUTES),
     *(FLAWS, HOLES),
+    *(SNAPSHOTS, RETAINED_INODES, RETAINED_ENTRIES, RETAINED_ATTRIBUTES, RETAINED_EXTENTS),
 )
 _BY_NUMBER = {table.number: table for table in TABLES}
 

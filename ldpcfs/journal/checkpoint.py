@@ -14,13 +14,21 @@ from ..database.database import Database
 from ..format import names
 from ..format.frames import Checkpoint
 from ..format.records import Kind, seal
-from ..format.tables import ATTRIBUTES, CODES, TABLES, TAILS, compress_part, encode_batch
+from ..format.tables import (
+    ATTRIBUTES,
+    CODES,
+    RETAINED_ATTRIBUTES,
+    TABLES,
+    TAILS,
+    compress_part,
+    encode_batch,
+)
 from ..members.member import NO_SPACE, Member, Members, ask
 from ..members.states import Event
 from ..support.errors import os_error
 
 _PART_BYTES = 4 << 20
-_ROWS_AT_ONCE = {ATTRIBUTES: 128, CODES: 4, TAILS: 128}
+_ROWS_AT_ONCE = {ATTRIBUTES: 128, RETAINED_ATTRIBUTES: 128, CODES: 4, TAILS: 128}
 
 
 def write_checkpoint(
