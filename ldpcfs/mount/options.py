@@ -1,15 +1,31 @@
 """The options of `mount -o`."""
 
-import math
+import copy
+import os
+import re
 from dataclasses import dataclass, field
+from urllib.parse import unquote
 
+from ..support.quantities import seconds_in
+
+_OURS = (
+    *("ro", "rw", "allow_other", "allow_root", "acl", "noatime", "sync", "dirsync"),
+    *("scrub_interval=TIME", "deadline=TIME", "disk=PLACE", "remount"),
+)
+"""What a refusal lists."""
 _FOR_FUSE = {
     *("allow_other", "allow_root", "dev", "nodev", "suid", "nosuid", "exec", "noexec"),
     *("sync", "async", "dirsync"),
 }
-_FOR_MOUNT_ITSELF = {
-    *("defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser"),
-    *("default_permissions", "nodiratime", ""),
+_SELINUX = {"context", "fscontext", "defcontext", "rootcontext"}
+_WITHOUT_EFFECT = {
+    # For `mount` itself.
+    *("defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "nousers"),
+    *("owner", "noowner", "group", "nogroup", "silent", "loud", ""),
+    # What a mount does anyway, or what the kernel is free to ignore.
+    *("default_permissions", "user_xattr", "nonempty", "symfollow", "seclabel", "nomand"),
+    *("diratime", "nodiratime", "norelatime", "nostrictatime", "lazytime", "nolazytime"),
+    *("iversion", "noiversion"),
 }
 
 
@@ -23,41 +39,75 @@ class MountOptions:
     seconds: dict[str, float] = field(default_factory=dict)
     """`deadline` and `scrub_interval`, where they are given."""
     for_fuse: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
+    """Where to look for the disks of a pool that is named by its id."""
+    remounts: bool = False
+    alert: str | None = None
+    """The program to run on each event."""
+    text: str = ""
+    """The options as they were given."""
+    warnings: list[str] = field(default_factory=list)
 
 
-def parse_options(text: str) -> MountOptions:
+def parse_options(text: str, earlier: MountOptions | None = None) -> MountOptions:
     """Raises ValueError, with a message for the user."""
-    options = MountOptions()
-    for option in map(str.strip, text.split(",")):
-        name, _, value = option.partition("=")
+    options = copy.deepcopy(earlier) if earlier else MountOptions()
+    options.text = ",".join(filter(None, (options.text, text)))
+    # An SELinux context is in quotes if it holds commas.
+    for typed in map(str.strip, re.findall(r'(?:"[^"]*"|[^,])+', text)):
+        name, equals, value = (part.strip() for part in typed.partition("="))
+        name = name.lower().replace("-", "_")
+        option = name + equals + value
         if option in ("ro", "rw"):
             options.read_only = option == "ro"
-        elif option in ("noatime", "atime", "relatime"):
+        elif option in ("noatime", "atime", "relatime", "strictatime"):
             options.keeps_atime = option != "noatime"
+            if option == "strictatime":
+                options.warnings.append("strictatime is taken as relatime")
         elif option == "acl":
             options.adds_acls = True
+        elif option == "remount":
+            options.remounts = True
+        elif name == "alert" and value:
+            program = os.path.expanduser(value)
+            options.alert = os.path.abspath(program) if "/" in program else program
+        elif name == "disk" and value:
+            options.hints.append(unquote(value, errors="surrogateescape"))
         elif name in ("deadline", "scrub_interval"):
-            options.seconds[name] = _seconds(name, value)
+            options.seconds[name] = _seconds(name, value, options.warnings)
+        elif name in _SELINUX and value:
+            options.for_fuse.append(option.replace(",", "\\,"))
         elif option in _FOR_FUSE:
             options.for_fuse.append(option)
             options.syncs_names |= option == "dirsync"
             if option in ("sync", "async"):
                 options.syncs_all = option == "sync"
-        elif option not in _FOR_MOUNT_ITSELF and not name.startswith(("x-", "comment")):
-            raise ValueError(f"there is no mount option {option!r}")
+        elif option not in _WITHOUT_EFFECT and not _is_a_note(name, value):
+            raise ValueError(
+                f"there is no mount option {typed!r}; there are {', '.join(_OURS)}, and the "
+                "generic ones such as nosuid, nodev, noexec and nofail"
+            )
     return options
 
 
-def _seconds(name: str, value: str) -> float:
-    units = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+def _is_a_note(name: str, value: str) -> bool:
+    """Those that `mount` keeps for other programs, or repeats from the table of mounts."""
+    is_record = name in ("user", "user_id", "group_id") and bool(value)
+    return is_record or name.startswith(("x_", "comment"))
+
+
+def _seconds(name: str, value: str, warnings: list[str]) -> float:
+    if name == "scrub_interval" and value.lower() in ("never", "off"):
+        return 0
     try:
-        seconds = float(value[:-1]) * units[value[-1]] if value[-1:] in units else float(value)
-    except ValueError:
-        seconds = -1
-    if (
-        not math.isfinite(seconds)
-        or seconds < 0
-        or (name == "deadline" and not 0 < seconds <= 3600)
-    ):
-        raise ValueError(f"{name} must be a time such as 30s, 12h or 7d, not {value!r}")
+        seconds = seconds_in(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a time: {error}") from None
+    if name == "deadline" and not 0 < seconds <= 3600:
+        raise ValueError(f"deadline must be a time above 0 and of at most 1h, not {value!r}")
+    if name == "scrub_interval" and 0 < seconds < 3600:
+        if re.fullmatch(r"[\d.]+", value):
+            warnings.append(f"{name}={value} means {value} seconds; for days, write {value}d")
+        elif re.fullmatch(r"[\d.]+m", value):
+            warnings.append(f"{name}={value} means minutes; for months, write {value}o")
     return seconds

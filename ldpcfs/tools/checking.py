@@ -1,14 +1,14 @@
-"""`status`, `scrub`, `repair` and `salvage`."""
+"""`status`, `scrub` and `repair`."""
 
-import os
 import sys
 
 import click
 
 from ..control.protocol import Request
-from ..disks.locations import is_url, normalise
 from ..support.text import printable
-from .parameters import Location, json_option, pool_argument
+from .naming import split_replacement
+from .parameters import json_option, pool_argument, yes_option
+from .placement import review_new_disks
 from .progress import perform_with_progress
 from .prometheus import metrics
 from .report import EXIT_CODES, finish
@@ -43,22 +43,15 @@ def scrub(pool: tuple[str, ...], as_json: bool, scheduler: str | None) -> None:
     finish(perform_with_progress(pool, Request("scrub", {"scheduler": scheduler})), pool, as_json)
 
 
-def _parse_replacements(
-    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
-) -> dict[str, str]:
+def _replacements(pool: tuple[str, ...], texts: tuple[str, ...]) -> dict[str, str]:
     replacements = {}
-    for text in values:
-        # Paths may hold `=` themselves, so one before an absolute path or a URL wins.
-        marks = [at for at, character in enumerate(text) if character == "="]
-        likely = [at for at in marks if text[at + 1 :].startswith("/") or is_url(text[at + 1 :])]
-        marks = likely or marks
-        if len(marks) != 1 or marks[0] in (0, len(text) - 1):
-            shown = "it" if "://" in text else f"'{printable(text)}'"  # A URL may hold a secret.
-            raise click.BadParameter(f"{shown} is not OLD=NEW")
-        old = normalise(text[: marks[0]])
-        if old in replacements:
-            raise click.BadParameter(f"{printable(old)} is named twice")
-        replacements[old] = normalise(text[marks[0] + 1 :])
+    try:
+        for old, new in (split_replacement(pool, text) for text in texts):
+            if old in replacements:
+                raise ValueError(f"{printable(old)} is named twice")
+            replacements[old] = new
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--replace") from None
     return replacements
 
 
@@ -72,33 +65,23 @@ def _parse_replacements(
     "--replace",
     multiple=True,
     metavar="OLD=NEW",
-    callback=_parse_replacements,
-    help="Rebuild the disk that was at OLD in the place NEW.",
+    help="Rebuild the disk OLD, a path or a number, in the place NEW.",
 )
+@yes_option
 @_scheduler_option
 def repair(
     pool: tuple[str, ...],
     as_json: bool,
     missing_only: bool,
-    replace: dict[str, str],
+    replace: tuple[str, ...],
+    yes: bool,
     scheduler: str | None,
 ) -> None:
     """Recreate missing disks, then find and rewrite all that is bad.
 
     POOL may be mounted and in use. A repair that is interrupted resumes when run again.
     """
-    arguments = {"missing_only": missing_only, "replace": replace, "scheduler": scheduler}
+    places = _replacements(pool, replace)
+    review_new_disks(pool, list(places.values()), yes, replacing=list(places))
+    arguments = {"missing_only": missing_only, "replace": places, "scheduler": scheduler}
     finish(perform_with_progress(pool, Request("repair", arguments)), pool, as_json)
-
-
-@click.command()
-@pool_argument
-@click.argument("dest", type=Location())
-@json_option
-def salvage(pool: tuple[str, ...], dest: str, as_json: bool) -> None:
-    """Copy all that can be read into DEST, without FUSE.
-
-    DEST must be empty or absent. Lost ranges become holes, listed in DEST/ldpcfs-gaps.json.
-    """
-    request = Request("salvage", {"destination": os.path.realpath(dest)})
-    finish(perform_with_progress(pool, request), pool, as_json)

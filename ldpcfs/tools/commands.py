@@ -4,6 +4,8 @@ from importlib import import_module
 
 import click
 
+from .groups import Group
+
 _MODULES = {
     "create": "create",
     "mount": "mounting",
@@ -11,7 +13,7 @@ _MODULES = {
     "status": "checking",
     "scrub": "checking",
     "repair": "checking",
-    "salvage": "checking",
+    "salvage": "salvage",
     "damage": "damage",
     "disk": "reshaping",
     "convert": "reshaping",
@@ -21,7 +23,7 @@ _MODULES = {
 version_option = click.version_option(package_name="ldpcfs", message="ldpcfs %(version)s")
 
 
-class _Commands(click.Group):
+class _Commands(Group):
     """Imports only the command that is run."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:

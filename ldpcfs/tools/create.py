@@ -1,5 +1,6 @@
 """`create`."""
 
+import os
 import shlex
 from collections import Counter
 from typing import Any
@@ -11,8 +12,10 @@ from ..control import signals
 from ..disks.locations import is_url, normalise
 from ..format.labels import MAX_DISKS
 from ..support.errors import PoolError
-from ..support.text import counted, printable, size_text
-from .parameters import Location, code_options
+from ..support.text import counted, printable
+from .naming import new_disk
+from .parameters import Location, code_options, yes_option
+from .placement import doubts_about, filesystem_of, settle
 
 
 @click.command()
@@ -21,6 +24,7 @@ from .parameters import Location, code_options
 )
 @click.option("--disks", type=int, metavar="N", help="Make POOL/disk0 to POOL/disk<N-1>.")
 @code_options(DEFAULT_CODEC)
+@yes_option
 def create(
     places: tuple[str, ...],
     disks: int | None,
@@ -28,8 +32,13 @@ def create(
     parity: int | None,
     width: int | None,
     options: dict[str, Any],
+    yes: bool,
 ) -> None:
-    """Make a new pool. Nothing is ever overwritten."""
+    """Make a new pool. Nothing is ever overwritten.
+
+    A disk is an empty or absent directory, best each on a drive of its own, or an sftp:// or s3://
+    URL. A pool has no name: any of its disks stands for it.
+    """
     if (disks is None) == (len(places) == 1):
         raise click.UsageError("give either one POOL with --disks N, or a list of disks")
     count = len(places) if disks is None else disks
@@ -45,15 +54,17 @@ def create(
 
     from ..pool.create import check_count, check_no_pool_in, create_pool
     from ..stripes.precompile import compile_all
+    from .capacity import describe_space
 
     check_count(count, code)
     if disks is None:
-        locations = [normalise(place) for place in places]
+        locations = [new_disk(place) for place in places]
     else:
-        home = normalise(places[0])
+        home = new_disk(places[0])
         locations = [normalise(f"{home}/disk{number}") for number in range(disks)]
         if not is_url(home):
             check_no_pool_in(home, locations)
+    settle(doubts_about(locations) + _mistaken_for_a_name(places), yes)
     signals.expect("the pool was not made; the command can be run again", signals.GRACE_SECONDS)
     made = "the pool was made, and is ready to mount"
 
@@ -64,15 +75,37 @@ def create(
 
     with create_pool(locations, code, progress=progress) as pool:
         free = pool.store.usage()[1]
-        filesystems = Counter(member.disk.space.filesystem for member in pool.members)
+        spaces = [member.disk.space for member in pool.members]
         layout = pool.store.stripes.current
+    filesystems = Counter(space.filesystem for space in spaces)
+    rooms = [space.free / filesystems[space.filesystem] for space in spaces]
+    name = printable(shlex.quote(places[0]))
+    for number, location in enumerate(locations):
+        click.echo(printable(f"Disk {number}: {location}, on {filesystem_of(location)}"))
     click.echo(
         f"Created a pool of {count} disks with {code.name}, {code.width} disks a stripe.\n"
         f"It survives the loss of any {counted(code.tolerates, 'disk')}. "
-        f"{code.rate:.1%} of the space holds data: {size_text(free)} now."
+        + "\n".join(describe_space(rooms, code, free, name))
     )
     if (sharing := max(filesystems.values())) > 1:
         click.echo(f"Note: {sharing} of the disks are on one filesystem, so they fail together.")
-    click.echo(f"Next: ldpcfs mount {printable(shlex.quote(places[0]))} MOUNTPOINT")
+    click.echo(f"Next: ldpcfs mount {name} MOUNTPOINT")
     signals.expect(made, status=0)
     compile_all(layout)
+
+
+def _mistaken_for_a_name(places: tuple[str, ...]) -> list[str]:
+    """Other tools take the pool's name first, as in `zpool create tank a b c`."""
+    first, *rest = places
+    if "/" in first or os.path.lexists(first) or not rest:
+        return []
+    numbered = len({place.rstrip("0123456789") for place in places}) == 1
+    if all("/" in place or os.path.lexists(place) for place in rest) or (
+        not numbered and len(first) not in {len(place) for place in rest} and _are_alike(rest)
+    ):
+        return [f"a pool has no name, so {first} would be one more disk, in this directory"]
+    return []
+
+
+def _are_alike(names: list[str]) -> bool:
+    return len({name[:-1] for name in names}) == 1

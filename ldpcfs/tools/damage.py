@@ -5,38 +5,37 @@ import random
 import click
 
 from ..control import signals
+from ..disks.locations import normalise, real_location
 from ..support.errors import PoolError
 from ..support.text import counted, printable
 from ..upkeep.damage import damage_disk
-from .parameters import pool_argument
-from .routing import disks_of
+from .parameters import Share, expand_home, pool_argument
+from .routing import disks_of, places_of
 
 
 @click.command()
 @pool_argument
 @click.option(
     "--disk",
-    "chosen",
-    type=click.IntRange(0),
+    "named",
     multiple=True,
-    metavar="N",
-    help="A disk's number, as in `status`. All disks unless given.",
+    metavar="DISK",
+    help="A disk's path, or its number in `status`. All disks unless given.",
 )
 @click.option(
     "--sectors",
-    type=float,
+    type=Share(),
     required=True,
     metavar="FRACTION",
-    help="The share of 4 KiB sectors to overwrite, from 0 to 1.",
+    help="The share of 4 KiB sectors to overwrite, such as 0.2 or 20%.",
 )
 @click.option("--seed", type=int, help="Makes the choice of sectors repeatable.")
 @click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
 def damage(
-    pool: tuple[str, ...], chosen: tuple[int, ...], sectors: float, seed: int | None, yes: bool
+    pool: tuple[str, ...], named: tuple[str, ...], sectors: float, seed: int | None, yes: bool
 ) -> None:
     """Overwrite random sectors, to try a pool out. This can destroy data."""
-    if not 0 <= sectors <= 1:
-        raise click.BadParameter(f"{sectors} is not from 0 to 1", param_hint="--sectors")
+    chosen = [_number_of(pool, text) for text in named]
     disks = disks_of(pool)
     for number in chosen:
         if number >= len(disks):
@@ -54,3 +53,12 @@ def damage(
     rng = random.Random(seed)
     hit = sum(damage_disk(disk, sectors, rng) for disk in targets)
     click.echo(f"Overwrote {counted(hit, 'sector')} on {counted(len(targets), 'disk')}.")
+
+
+def _number_of(pool: tuple[str, ...], text: str) -> int:
+    if text.isdecimal() and len(text) < 10:
+        return int(text)
+    places = [real_location(place) for place in places_of(pool)]
+    if (place := real_location(normalise(expand_home(text)))) not in places:
+        raise PoolError(f"{place} is not a disk of this pool; `ldpcfs status` lists them")
+    return places.index(place)

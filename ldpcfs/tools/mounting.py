@@ -28,6 +28,8 @@ def mount(
         parsed = parse_options(",".join(options))
     except ValueError as error:
         raise click.BadParameter(printable(str(error)), param_hint="-o") from None
+    for warning in parsed.warnings:
+        warn(warning)
     daemon.mount(pool, mountpoint, parsed, foreground, warn)
 
 

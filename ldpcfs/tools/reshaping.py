@@ -5,22 +5,47 @@ from typing import Any
 import click
 
 from ..control.protocol import Request
-from ..disks.locations import normalise
-from .parameters import Location, code_options, json_option, pool_argument
+from .groups import Group
+from .naming import disk_named, new_disk
+from .parameters import Location, code_options, json_option, pool_argument, yes_option
+from .placement import review_new_disks
 from .progress import perform_with_progress
 from .report import show
+from .routing import perform
 
 _ACTIONS = {
-    "add": "Give the pool another disk, which must be empty or absent.",
     "remove": "Move all data off a disk, then take it out of the pool.",
     "offline": "Stop using a disk, and let go of it.",
     "online": "Use a disk again, and give it what it missed.",
 }
 
 
-@click.group()
+@click.group(cls=Group)
 def disk() -> None:
-    """Add, remove, release or take back a disk."""
+    """Add, remove, release or take back a disk.
+
+    A disk of the pool is named by its path, or by its number in `ldpcfs status`.
+    """
+
+
+@disk.command()
+@pool_argument
+@click.argument("location", metavar="DISK", type=Location())
+@json_option
+@yes_option
+def add(pool: tuple[str, ...], location: str, as_json: bool, yes: bool) -> None:
+    """Give the pool another disk, which must be empty or absent."""
+    location = _being_removed(pool, location) or new_disk(location)
+    review_new_disks(pool, [location], yes)
+    show(perform_with_progress(pool, Request("disk add", {"disk": location})), pool, as_json)
+
+
+def _being_removed(pool: tuple[str, ...], text: str) -> str | None:
+    """Adding a disk that is being removed calls that off. Any other number is a new directory."""
+    disks = perform(pool, Request("status"))["disks"] if text.isdecimal() else []
+    return next(
+        (it["path"] for n, it in enumerate(disks) if it["leaving"] and str(n) == text), None
+    )
 
 
 def _add_action(action: str, summary: str) -> None:
@@ -29,7 +54,7 @@ def _add_action(action: str, summary: str) -> None:
     @click.argument("location", metavar="DISK", type=Location())
     @json_option
     def run(pool: tuple[str, ...], location: str, as_json: bool) -> None:
-        request = Request(f"disk {action}", {"disk": normalise(location)})
+        request = Request(f"disk {action}", {"disk": disk_named(pool, location)})
         show(perform_with_progress(pool, request), pool, as_json)
 
 

@@ -50,9 +50,16 @@ def code_of(paths: Sequence[str]) -> "Code":
 def disks_of(paths: Sequence[str]) -> list[ManagedDisk | None]:
     """The pool's disks in the order of `status`, neither locked nor opened; None where missing."""
     if len(paths) == 1 and mount_at(paths[0]):
-        paths = [disk["path"] for disk in perform(paths, Request("status"))["disks"]]
+        paths = places_of(paths)
     _, listed, found = discover(paths, _managed_disk_at)
     return [member.disk if member in found else None for member in listed]
+
+
+def places_of(paths: Sequence[str]) -> list[str]:
+    """Where the pool's disks are, or belong. Only labels are read."""
+    if len(paths) == 1 and mount_at(paths[0]):
+        return [disk["path"] for disk in perform(paths, Request("status"))["disks"]]
+    return [member.location for member in discover(paths, _managed_disk_at).listed]
 
 
 def _managed_disk_at(location: str) -> ManagedDisk:
