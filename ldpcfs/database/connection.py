@@ -1,6 +1,7 @@
 """The connection to SQLite, and the record of what has changed since the last commit.
 
-The tables live in a temporary file that has no name, so they go away with the process.
+The tables live in a temporary file that has no name, so they go away with the process. Those that
+hold what was decrypted stay in memory.
 
 Changes reach SQLite in batches, at the latest before the next query. A batch is much cheaper
 for each row than a statement from within a FUSE callback.
@@ -14,6 +15,7 @@ from typing import Any
 
 from ..format.tables import TABLES, Row, Table, decode_batches, encode_batch
 from ..support.errors import cause, os_error
+from .privacy import is_private
 
 log = logging.getLogger(__name__)
 
@@ -27,19 +29,29 @@ _INDEXES = (
     "CREATE INDEX directories ON entries (inode) WHERE type = 4",
     "CREATE INDEX listings ON entries (parent, inode)",
     "CREATE INDEX incomplete_stripes ON stripes (stripe) WHERE incomplete != 0",
+    "CREATE INDEX retained_extents_by_stripe ON retained_extents (stripe, position, length)",
+    "CREATE INDEX retained_directories ON retained_entries (inode) WHERE type = 4",
+    "CREATE INDEX retained_listings ON retained_entries (parent, inode)",
+    *(
+        f"CREATE INDEX retained_{rows}_by_snapshot ON retained_{rows} (snapshot)"
+        for rows in ("inodes", "entries", "attributes", "extents")
+    ),
 )
 
 
 class Changes(dict[Table, Runs]):
+    def runs(self) -> list[tuple[Table, bool, list[Row]]]:
+        return [(table, *run) for table, some in self.items() for run in some if run[1]]
+
     def encode(self) -> bytes:
         """As batches. This is slow enough to be worth doing outside the lock."""
-        runs = ((table, run) for table, some in self.items() for run in some if run[1])
-        return b"".join([encode_batch(table, *run) for table, run in runs])
+        return b"".join([encode_batch(*run) for run in self.runs()])
 
 
 class Connection:
-    def __init__(self) -> None:
-        self._connection = sqlite3.connect("", isolation_level=None, check_same_thread=False)
+    def __init__(self, in_memory: bool = False) -> None:
+        path = ":memory:" if in_memory else ""
+        self._connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
         self._cursor = self._connection.cursor()
         self._changes = Changes()
         self._unapplied: list[tuple[Table, bool, Row]] = []
@@ -51,6 +63,8 @@ class Connection:
         """Why the copy can no longer be trusted. Nothing is committed from it after that."""
         for pragma in ("journal_mode = OFF", "synchronous = OFF", f"cache_size = -{_CACHE_KIB}"):
             self.query(f"PRAGMA {pragma}")
+        if in_memory:
+            self.query("PRAGMA temp_store = MEMORY")
         self._statements = {table: _statements(table) for table in TABLES}
         for table in TABLES:
             self.query(_definition(table))
@@ -64,7 +78,8 @@ class Connection:
     def redo(self, batches: memoryview, tables: Sequence[Table]) -> None:
         for table, deletes, rows in list(decode_batches(batches)):
             for row in rows if table in tables else ():
-                (self.delete if deletes else self.put)(table, row)
+                if not is_private(table, row):  # Nothing vouches for these.
+                    (self.delete if deletes else self.put)(table, row)
 
     def build_indexes(self) -> None:
         """Once, after replay: sorting a full table is far quicker than growing its index."""

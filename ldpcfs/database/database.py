@@ -1,6 +1,7 @@
 """The working copy as a whole: its tables by subject, and the changes that await a commit."""
 
 from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING
 
 from ..format.tables import Row, Table
 from .audit import Audit
@@ -8,13 +9,23 @@ from .connection import Changes, Connection
 from .extents import ExtentRows
 from .members import MemberRows
 from .namespace import Namespace
+from .privacy import Decoder, EnclosingEncoder, Encoder
 from .settings import Settings
 from .stripes import StripeRows
 
+if TYPE_CHECKING:
+    from ..format.keys import MasterKey
+
 
 class Database:
-    def __init__(self) -> None:
-        self._connection = connection = Connection()
+    def __init__(self, key: "MasterKey | None" = None, is_encrypted: bool = False) -> None:
+        self._connection = connection = Connection(in_memory=key is not None)
+        self.key, self.locked = key, is_encrypted and key is None
+        self._decoder = Decoder(key, connection.replay) if is_encrypted else None
+        self.encoder = Encoder()
+        """Its callers take turns, in the order of the frames."""
+        if key:
+            self.encoder = EnclosingEncoder.of_new_pool(key)
         self.settings = Settings(connection)
         self.members = MemberRows(connection)
         self.stripes = StripeRows(connection)
@@ -35,7 +46,12 @@ class Database:
 
     def replay(self, batches: memoryview) -> None:
         """Apply changes that are on the disks already. Raises ValueError if they are malformed."""
-        self._connection.replay(batches)
+        (self._decoder or self._connection).replay(batches)
+
+    def end_replay(self) -> None:
+        """Raises PoolError if the pool is encrypted, and the changes were not authentic."""
+        if self._decoder:
+            self.encoder = self._decoder.finish()
 
     def build_indexes(self) -> None:
         self._connection.build_indexes()

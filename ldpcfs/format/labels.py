@@ -14,8 +14,10 @@ from .records import Collector, Kind, seal
 
 VERSION = 2
 """The format of new pools. Every earlier one is read and written as it is."""
-FEATURES = frozenset({"acl"})
-"""Those that this release knows. A new pool has them all."""
+ENCRYPTION, ZSTD = "encryption", "zstd"
+ON_REQUEST = frozenset({ENCRYPTION, ZSTD})
+FEATURES = frozenset({"acl"}) | ON_REQUEST
+"""Those that this release knows. A new pool has all that need no request."""
 MAX_DISKS = 64
 MAX_FILE_BYTES = 2 << 20
 _COPIES = 4
@@ -47,10 +49,14 @@ class Label:
     members: tuple[Whereabouts, ...]
     features: frozenset[str] = frozenset()
     version: int = 1
+    key: bytes = b""
+    """The master key of an encrypted pool, wrapped."""
 
     def to_file(self) -> bytes:
         fields = {"version": self.version, "features": [], **asdict(self)}
         fields["features"] = sorted(self.features)
+        if key := fields.pop("key"):
+            fields["key"] = key.hex()
         return seal(Kind.LABEL, 0, self.revision, json.dumps(fields).encode()) * _COPIES
 
 
@@ -110,6 +116,7 @@ def parse_label(payload: bytes) -> Label | None:
             members,
             frozenset(fields["features"]),
             fields["version"],
+            bytes.fromhex(fields["key"]) if ENCRYPTION in fields["features"] else b"",
         )
     except (ValueError, KeyError, TypeError, RecursionError):
         return None

@@ -90,11 +90,15 @@ RETAINED_INODES = Table(
 RETAINED_ENTRIES = Table(15, "retained_entries", "parent name* snapshot", "present inode type")
 RETAINED_ATTRIBUTES = Table(16, "retained_attributes", "inode name* snapshot", "present value*")
 RETAINED_EXTENTS = Table(17, "retained_extents", "inode snapshot start", "length stripe position")
+PACKS = Table(20, "packs", "pack", "length compression salt* blocks*")
+WASTE = Table(21, "waste", "pack", "wasted held")
+ENVELOPES = Table(22, "envelopes", "kind number position", "data*")
 TABLES = (
     *(SETTINGS, SESSIONS, MEMBERS, CODES, STRIPES, DAMAGE, TAILS),
     *(EXTENTS, INODES, ENTRIES, ATTRIBUTES),
     *(FLAWS, HOLES),
     *(SNAPSHOTS, RETAINED_INODES, RETAINED_ENTRIES, RETAINED_ATTRIBUTES, RETAINED_EXTENTS),
+    *(PACKS, WASTE, ENVELOPES),
 )
 _BY_NUMBER = {table.number: table for table in TABLES}
 

@@ -11,32 +11,37 @@ from contextlib import AbstractContextManager
 from functools import partial
 
 from ..database.database import Database
+from ..database.privacy import Encoder
 from ..format import names
 from ..format.frames import Checkpoint
 from ..format.records import Kind, seal
 from ..format.tables import (
     ATTRIBUTES,
     CODES,
+    ENVELOPES,
     RETAINED_ATTRIBUTES,
     TABLES,
     TAILS,
     compress_part,
-    encode_batch,
 )
 from ..members.member import NO_SPACE, Member, Members, ask
 from ..members.states import Event
 from ..support.errors import os_error
 
 _PART_BYTES = 4 << 20
-_ROWS_AT_ONCE = {ATTRIBUTES: 128, RETAINED_ATTRIBUTES: 128, CODES: 4, TAILS: 128}
+_ROWS_AT_ONCE = {ATTRIBUTES: 128, RETAINED_ATTRIBUTES: 128, CODES: 4, TAILS: 128, ENVELOPES: 16}
 
 
 def write_checkpoint(
-    members: Members, database: Database, lock: AbstractContextManager[object], start: int
+    members: Members,
+    database: Database,
+    lock: AbstractContextManager[object],
+    start: int,
+    encoder: Encoder,
 ) -> tuple[Checkpoint, int]:
     """Put the parts, durably, on every member that stays current. Also returns their size."""
     first, count, size = secrets.randbits(61), 0, 0
-    for batches in _parts(database, lock):
+    for batches in _parts(database, lock, encoder):
         blocks = seal(Kind.CHECKPOINT, members.seed, first + count, compress_part(batches))
         targets = members.writable()
         calls = ask(targets, partial(_store, first + count, blocks), members.majority)
@@ -57,7 +62,9 @@ def _store(part: int, blocks: bytes, member: Member) -> None:
     member.disk.store(names.checkpoint(part), [blocks])
 
 
-def _parts(database: Database, lock: AbstractContextManager[object]) -> Iterator[bytes]:
+def _parts(
+    database: Database, lock: AbstractContextManager[object], encoder: Encoder
+) -> Iterator[bytes]:
     batches = bytearray()
     for table in TABLES:
         last = None
@@ -67,7 +74,7 @@ def _parts(database: Database, lock: AbstractContextManager[object]) -> Iterator
             if not rows:
                 break
             last = rows[-1]
-            batches += encode_batch(table, False, rows)
+            batches += encoder.encode([(table, False, rows)])
             if len(batches) >= _PART_BYTES:
                 yield bytes(batches)
                 batches.clear()

@@ -1,6 +1,7 @@
 """Rebuilding the working copy from the newest history that the disks hold."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from ..database.database import Database
 from ..format.frames import Anchor, Frame
@@ -9,6 +10,9 @@ from ..members.member import Member, Members
 from ..support.errors import PoolError
 from . import history
 from .scan import JournalScan, read_part, scan_journal
+
+if TYPE_CHECKING:
+    from ..format.keys import MasterKey
 
 FORCED_AT = "forced_at"
 
@@ -23,7 +27,7 @@ class Recovered:
     """Later changes were made, and their metadata cannot be read."""
 
 
-def recover(members: Members) -> Recovered:
+def recover(members: Members, key: "MasterKey | None" = None) -> Recovered:
     scan = scan_journal(members)
     candidates = history.newest_first(scan.frames.values())
     unreadable = set()
@@ -33,7 +37,7 @@ def recover(members: Members) -> Recovered:
         chain = history.chain_to(head, scan.frames)
         if chain is None:
             continue
-        loaded = _load(members, chain)
+        loaded = _load(members, chain, key)
         if loaded is None:
             unreadable.add(head.checkpoint)
             continue
@@ -77,8 +81,10 @@ def _strays(database: Database, head: Frame, scan: JournalScan) -> list[Member]:
     return unaware if 2 * len(unaware) > len(ids) else []
 
 
-def _load(members: Members, chain: list[Frame]) -> tuple[Database, int] | None:
-    database, checkpoint_bytes = Database(), 0
+def _load(
+    members: Members, chain: list[Frame], key: "MasterKey | None"
+) -> tuple[Database, int] | None:
+    database, checkpoint_bytes = Database(key, members.is_encrypted), 0
     try:
         for part in chain[-1].checkpoint.parts:
             payload = read_part(members, part)
@@ -89,9 +95,13 @@ def _load(members: Members, chain: list[Frame]) -> tuple[Database, int] | None:
             database.replay(expand_part(payload))
         for frame in chain:
             database.replay(frame.changes)
+        database.end_replay()
     except ValueError as error:
         database.close()
         raise PoolError(f"the pool's metadata is malformed: {error}") from None
+    except PoolError:
+        database.close()
+        raise
     database.build_indexes()
     return database, checkpoint_bytes
 

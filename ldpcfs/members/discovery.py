@@ -84,6 +84,7 @@ def discover(paths: Sequence[str], make_disk: DiskMaker) -> Discovery:
         disk = search.disks[spot.location] if failure else make_disk(spot.location)
         listed.append(Member(id, disk, spot.mount_point, problem=problem))
     members = Members(newest.pool, tuple(listed), newest.revision, newest.features, newest.version)
+    members.wrapped_key = newest.key
     members.strangers = selection.strangers
     return Discovery(members, listed[: len(newest.members)], found)
 

@@ -93,6 +93,8 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
             member.problem = str(outcome)
             refusals.append(outcome)
         else:
+            if outcome.key and (outcome.revision > members.revision or not members.wrapped_key):
+                members.wrapped_key = outcome.key
             members.revision = max(members.revision, outcome.revision)
             members.features |= outcome.features
             members.version = max(members.version, outcome.version)

@@ -14,7 +14,15 @@ from ..disks.locations import real_location
 from ..disks.managed import ManagedDisk
 from ..disks.serial_calls import Starter
 from ..format import names
-from ..format.labels import MAX_FILE_BYTES, Label, Owner, Whereabouts, pool_seed, read_label
+from ..format.labels import (
+    ENCRYPTION,
+    MAX_FILE_BYTES,
+    Label,
+    Owner,
+    Whereabouts,
+    pool_seed,
+    read_label,
+)
 from ..support.errors import PoolError, cause
 from .states import OURS, PRESENT, READABLE, TRANSITIONS, Event, State
 
@@ -111,6 +119,7 @@ class Members:
     features: frozenset[str] = frozenset()
     version: int = 1
     """The pool's format."""
+    wrapped_key: bytes = b""
     exclusive: bool = True
     strangers: dict[str, str] = field(default_factory=dict)
     """Disks that were found and left alone, each with the reason."""
@@ -126,6 +135,10 @@ class Members:
     def replace(self, members: Iterable[Member]) -> None:
         self.all = tuple(sorted(members, key=lambda member: member.slot))
         self.by_slot = {member.slot: member for member in self.all}
+
+    @property
+    def is_encrypted(self) -> bool:
+        return ENCRYPTION in self.features
 
     @property
     def majority(self) -> int:
@@ -161,7 +174,8 @@ class Members:
     def new_label(
         self, disk: str, floor: tuple[int, int], places: tuple[Whereabouts, ...]
     ) -> Label:
-        return Label(self.pool, disk, self.revision, floor, places, self.features, self.version)
+        about_pool = self.features, self.version, self.wrapped_key
+        return Label(self.pool, disk, self.revision, floor, places, *about_pool)
 
     def whereabouts(self) -> tuple[Whereabouts, ...]:
         """Links are resolved: one that is later removed or turned must not mislead."""

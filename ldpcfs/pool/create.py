@@ -7,6 +7,7 @@ import stat
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 from ..codecs.code import Code
 from ..disks.deadlines import call
@@ -21,7 +22,11 @@ from ..members.member import Member, Members, label_on
 from ..store.store import Store
 from ..support.errors import PoolError, cause
 from ..support.progress import Progress, quietly
+from .passphrases import new_key
 from .pool import Environment, Pool
+
+if TYPE_CHECKING:
+    from ..format.keys import MasterKey
 
 
 def create_pool(
@@ -38,7 +43,9 @@ def create_pool(
     environment = environment or Environment()
     check_count(len(locations), code)
     check_apart(locations)
-    members = Members(secrets.token_hex(16), (), features=labels.FEATURES, version=labels.VERSION)
+    members = Members(secrets.token_hex(16), (), version=labels.VERSION)
+    members.features = labels.FEATURES - labels.ON_REQUEST
+    key = new_key(members, environment.passphrase)
     members.replace(
         Member(secrets.token_hex(16), environment.disk(location), slot=slot)
         for slot, location in enumerate(locations)
@@ -56,7 +63,7 @@ def create_pool(
             _check_unused(member.disk)  # Now under the lock.
             undo.callback(_clear, member.disk)
             _on_disk(member.disk, _begin)
-        pool = _format(members, code, environment)
+        pool = _format(members, code, environment, key)
         undo.callback(pool.store.close)
         progress("Creating", steps, steps)
         for member in members:
@@ -122,8 +129,10 @@ def _clear(disk: ManagedDisk) -> None:
         _on_disk(disk, _unmark)
 
 
-def _format(members: Members, code: Code, environment: Environment) -> Pool:
-    pool = Pool(Store.create(members, code, environment.threaded), True, environment)
+def _format(
+    members: Members, code: Code, environment: Environment, key: "MasterKey | None"
+) -> Pool:
+    pool = Pool(Store.create(members, code, environment.threaded, key), True, environment)
     mode = stat.S_IFDIR | 0o755
     with pool.store.transaction():
         pool.inodes.create(mode, os.getuid(), os.getgid(), ROOT, time.time_ns()).links = 2

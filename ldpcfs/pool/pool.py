@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from types import TracebackType
 
@@ -21,6 +21,7 @@ from ..store.store import Store
 from ..support.errors import PoolError, is_deliberate
 from ..support.guarded_lock import guard
 from .job_lock import JobLock
+from .passphrases import unlock
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ class Environment:
     disk_at: Callable[[str], Disk] = disk_at
     deadline: float = DEADLINE_SECONDS
     threaded: bool = True
+    passphrase: bytes | None = field(default=None, repr=False)
+    """A pool that is created with one is encrypted."""
+    may_stay_locked: bool = False
+    """An encrypted pool may be opened without its passphrase, for work on its stripes alone."""
 
     def disk(self, location: str) -> ManagedDisk:
         return ManagedDisk(self.disk_at(location), self.deadline)
@@ -66,7 +71,8 @@ class Pool:
         """On disks that have been taken. If it fails, they are let go."""
         with contextlib.ExitStack() as undo:
             undo.callback(members.close)
-            store = Store.load(members, write, environment.disk, environment.threaded)
+            key = unlock(members, environment.passphrase, environment.may_stay_locked)
+            store = Store.load(members, write, environment.disk, environment.threaded, key)
             undo.callback(store.close)
             pool = cls(store, write, environment)
             pool._free_orphans()

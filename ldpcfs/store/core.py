@@ -90,7 +90,7 @@ class Core:
                     self.log.secure_open_stripe()
                 closed = self.log.closed()
                 changes = self.database.take_changes()
-            batches = changes.encode()
+            batches = self.database.encoder.encode(changes.runs())
             if closed:
                 # Extents that we took point into these, so their rows go in this frame as well.
                 # Those of later stripes must not: they depend on changes that we did not take.
@@ -115,15 +115,19 @@ class Core:
             with self.commit_lock:
                 self.commit()
                 start, replaced = journal.next_sequence, journal.bytes
+                encoder = self.database.encoder.for_checkpoint()
                 with self.lock:
                     tails = self._large_tails()
                 journal.segments = {}
             try:
-                checkpoint, size = write_checkpoint(self.members, self.database, self.lock, start)
+                checkpoint, size = write_checkpoint(
+                    self.members, self.database, self.lock, start, encoder
+                )
                 with self.lock:
                     tails |= self._large_tails()
                 with self.commit_lock:
                     journal.checkpoint, self.space.checkpoint_bytes = checkpoint, size
+                    self.database.encoder.adopt(encoder)
                     journal.bytes -= replaced
                     self._checkpointed_tails = tails
                     self.commit(even_if_empty=True)

@@ -156,6 +156,12 @@ class Membership:
             self._members.features |= {feature}
             self._members.label(self._members.writable(), self._core.journal.floor)
 
+    def replace_key(self, wrapped: bytes) -> list[Member]:
+        """Put it in the labels. Returns the members that took it."""
+        with self._core.commit_lock:
+            self._members.wrapped_key = wrapped
+            return self._members.label(self._members.writable(), self._core.journal.floor)
+
     def end_session(self) -> None:
         members = self._members
         members.label(members.writable(), self._core.journal.floor)

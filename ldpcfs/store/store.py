@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING
 
 from ..codecs.code import Code
 from ..database.audit import Audit
@@ -24,6 +25,9 @@ from .membership import Membership, load_members
 from .reclaim import RELAXED, Reclaimer
 from .scrubs import Scrubs
 from .stripes import Stripes
+
+if TYPE_CHECKING:
+    from ..format.keys import MasterKey
 
 log = logging.getLogger(__name__)
 ROLLED_BACK = "the newest metadata cannot be read, so this is an earlier state of the pool"
@@ -47,14 +51,18 @@ class Store:
         self.stripes = Stripes(core, self._reclaimer)
         self.membership = Membership(core, self._reclaimer)
         self.scrubs = Scrubs(core)
+        self.locked = core.database.locked
+        """It is encrypted and was opened without the key, so it has stripes but no files."""
         self.rolled_back = False
         """Later changes were made, and their metadata cannot be read."""
         self._count_held_back: Callable[[], int] = lambda: 0
 
     @classmethod
-    def create(cls, members: Members, code: Code, threaded: bool) -> "Store":
+    def create(
+        cls, members: Members, code: Code, threaded: bool, key: "MasterKey | None" = None
+    ) -> "Store":
         """Nothing is written before its members are activated."""
-        database = Database()
+        database = Database(key)
         database.build_indexes()
         register_code(database, code)
         database.settings.set("scrubbed_at", int(time.time()))
@@ -65,10 +73,15 @@ class Store:
 
     @classmethod
     def load(
-        cls, members: Members, write: bool, make_disk: Callable[[str], ManagedDisk], threaded: bool
+        cls,
+        members: Members,
+        write: bool,
+        make_disk: Callable[[str], ManagedDisk],
+        threaded: bool,
+        key: "MasterKey | None" = None,
     ) -> "Store":
         """From disks that are locked. With `write`, a session begins if it can."""
-        found = recover(members)
+        found = recover(members, key)
         with contextlib.ExitStack() as undo:
             undo.callback(found.database.close)
             load_members(members, found.database, make_disk)

@@ -2,6 +2,8 @@
 
 import os
 
+TAMPERED = "the pool's encrypted metadata has been tampered with"
+
 
 class PoolError(Exception):
     """A job cannot be done. The message names the cause and is fit to show to a user."""
@@ -13,6 +15,13 @@ class PoolBusy(PoolError):
     def __init__(self, message: str, socket: str | None = None) -> None:
         super().__init__(message)
         self.socket = socket
+
+
+class KeyNeeded(PoolError):
+    """The pool is encrypted, and the job cannot be done without its key."""
+
+    def __init__(self) -> None:
+        super().__init__("the pool is encrypted, and no passphrase or key file was given")
 
 
 def os_error(number: int, detail: str | None = None) -> OSError:
