@@ -17,7 +17,7 @@ _STATES = {
     "disk remove": "nothing is lost; if `ldpcfs status` still lists the disk, remove it again",
     "disk offline": f"the disk may still be in use, and {_AGAIN}",
     "disk online": f"the disk may not have caught up, and {_AGAIN}",
-    "salvage": "the copy is incomplete, and the pool unchanged; salvage again to an empty place",
+    "salvage": "the copy is incomplete, and the pool unchanged; run the command again to finish",
     "scrub": "the scrub is unfinished, and no data was changed",
 }
 

@@ -1,13 +1,15 @@
 """`salvage`."""
 
 import os
+import sys
 
 import click
 
 from ..control.protocol import Request
+from ..support.text import counted, printable, size_text
 from .parameters import Location, json_option, pool_argument
 from .progress import perform_with_progress
-from .report import finish
+from .report import EXIT_CODES, show
 
 
 @click.command()
@@ -18,6 +20,14 @@ def salvage(pool: tuple[str, ...], dest: str, as_json: bool) -> None:
     """Copy all that can be read into DEST, without FUSE.
 
     DEST must be empty or absent. Lost ranges become holes, listed in DEST/ldpcfs-gaps.json.
+    A salvage that is interrupted resumes when run again.
     """
     request = Request("salvage", {"destination": os.path.realpath(dest)})
-    finish(perform_with_progress(pool, request), pool, as_json)
+    report = perform_with_progress(pool, request)
+    show(report, pool, as_json)
+    if not as_json and "copied_files" in report:  # The mount may be of an earlier release.
+        files, size = counted(report["copied_files"], "file"), size_text(report["copied_bytes"])
+        click.echo(f"Copied {files} ({size}) to {printable(dest)}.")
+        if kept := report["kept_files"]:
+            click.echo(f"Kept {counted(kept, 'file')} that an earlier run had copied.")
+    sys.exit(EXIT_CODES[report["state"]])

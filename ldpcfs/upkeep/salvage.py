@@ -1,7 +1,12 @@
 """Copying out of a pool all that can be read or decoded, without FUSE."""
 
+import contextlib
+import fcntl
 import json
 import os
+import re
+import secrets
+from typing import TextIO
 
 from ..disks.linux import sync_filesystem
 from ..fs.inodes import ROOT
@@ -13,12 +18,16 @@ from ..support.text import printable
 from .consistency import check_consistency
 from .consistency_repair import numbered
 from .health import Health, Report
+from .inconsistency import Inconsistency
 from .losses import describe
 from .salvage_copy import PARTIAL, Copier
+from .salvage_record import Record
 
 _UNFINISHED = f"""\
 This copy is incomplete: `ldpcfs salvage` has not finished. Files are missing, and any whose name
 begins with {PARTIAL.decode()} is cut short. After a power cut, trust none of it.
+Run the same command again to finish it.
+Pool {{pool}}, copy {{token}}.
 These files have zeros in the place of lost bytes:
 """
 
@@ -26,22 +35,49 @@ These files have zeros in the place of lost bytes:
 def salvage(pool: Pool, destination: str, progress: Progress) -> Report:
     """Holes stay holes, and so do lost ranges. A list of those is written beside the files.
 
-    Until all is copied and durable, a file at the top says that it is not.
+    Until all is copied and durable, a file at the top says that it is not. Where that file is
+    found, the copy is carried on.
     """
-    _prepare(pool, destination)
-    marker = _free_name(pool, destination, b"ldpcfs-incomplete", b".txt")
-    with open(marker, "x", buffering=1, encoding="utf-8") as notice:
-        notice.write(_UNFINISHED)
-        os.fsync(notice.fileno())
+    unfinished = _prepare(pool, destination)
+    marker, token = unfinished or (
+        _free_name(pool, destination, b"ldpcfs-incomplete", b".txt"),
+        secrets.token_hex(8),
+    )
+    partial = PARTIAL + token.encode()
+    with open(marker, "a" if unfinished else "x", buffering=1, encoding="utf-8") as notice:
+        _lock(notice, destination)
+        if not unfinished:
+            notice.write(_UNFINISHED.format(pool=pool.members.pool, token=token))
+            os.fsync(notice.fileno())
+
+        def on_gaps(path: bytes) -> None:
+            print(printable(path), file=notice)
+
         findings = check_consistency(pool, progress)
-        copier = Copier(pool, findings, progress, lambda path: print(printable(path), file=notice))
-        copier.copy_all(destination)
+        with contextlib.closing(Record(f"{destination}/{partial.decode()}.record")) as record:
+            copier = Copier(pool, findings, progress, on_gaps, partial, record)
+            try:
+                copier.copy_all(destination, resuming=bool(unfinished))
+            except PoolError:
+                with contextlib.suppress(OSError):
+                    record.sync()
+                raise
+        report = _report(pool, destination, findings, copier)
+        sync_filesystem(destination)  # The copy may be the only one left.
+        os.unlink(marker)
+        record.delete()
+    sync_filesystem(destination)
+    return report
+
+
+def _report(pool: Pool, destination: str, findings: list[Inconsistency], copier: Copier) -> Report:
     health = Health(pool).assess()
     for it in findings:
         subject = os.fsdecode(it.paths[0]) if it.paths else f"inode {it.inode}"
         health.notes.append(f"{subject}: {it.problem}")
     health.notes += copier.notes
     report = health.report() | {"lost": describe(copier.gaps.items()), "gap_list": None}
+    report |= copier.counts
     if report["lost"]:
         gap_list = report["gap_list"] = _free_name(pool, destination, b"ldpcfs-gaps", b".json")
         with open(gap_list, "x") as file:
@@ -50,13 +86,11 @@ def salvage(pool: Pool, destination: str, progress: Progress) -> Report:
         report["state"] = "lost"
     elif findings or report["state"] == "lost":
         report["state"] = "degraded"
-    sync_filesystem(destination)  # The copy may be the only one left.
-    os.unlink(marker)
-    sync_filesystem(destination)
     return report
 
 
-def _prepare(pool: Pool, destination: str) -> None:
+def _prepare(pool: Pool, destination: str) -> tuple[str, str] | None:
+    """Returns the marker and the token of a copy that is to be carried on."""
     for place in filter(
         None, [pool.members.owner.mount_point, *(it.location for it in pool.members)]
     ):
@@ -64,10 +98,33 @@ def _prepare(pool: Pool, destination: str) -> None:
             raise PoolError(f"{destination} is inside {place}; salvage to somewhere else")
     try:
         os.makedirs(destination, exist_ok=True)
+        if unfinished := _unfinished(pool, destination):
+            return unfinished
         if set(os.listdir(destination)) - {"lost+found"}:
             raise PoolError(f"{destination} is not empty; nothing was overwritten")
     except OSError as error:
         raise PoolError(f"cannot use {destination}: {cause(error)}") from None
+    return None
+
+
+def _unfinished(pool: Pool, destination: str) -> tuple[str, str] | None:
+    for entry in list(os.scandir(destination)):
+        if entry.name.startswith("ldpcfs-incomplete") and entry.is_file(follow_symlinks=False):
+            with open(entry.path, "rb") as file:
+                start = file.read(1024).decode(errors="replace")
+            if match := re.search(rf"\nPool {pool.members.pool}, copy ([0-9a-f]{{16}})\.", start):
+                with pool.store.transaction():
+                    if not pool.tree.find(ROOT, os.fsencode(entry.name)):
+                        return entry.path, match[1]
+    return None
+
+
+def _lock(notice: TextIO, destination: str) -> None:
+    with contextlib.suppress(OSError):  # The filesystem may have no locks.
+        try:
+            fcntl.flock(notice, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise PoolError(f"another salvage is writing to {destination}") from None
 
 
 def _free_name(pool: Pool, destination: str, stem: bytes, suffix: bytes) -> str:

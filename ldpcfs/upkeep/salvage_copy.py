@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-import secrets
 import stat
 from bisect import bisect_right
 from collections import defaultdict
@@ -23,6 +22,7 @@ from ..support.progress import Progress
 from .consistency_repair import LOST_AND_FOUND, numbered
 from .inconsistency import Fault, Inconsistency
 from .losses import Range, merged, ranges_in
+from .salvage_record import Record, source_digest
 
 PARTIAL = b"ldpcfs-partial-"
 """A file has such a name until it is whole."""
@@ -49,6 +49,8 @@ class Copier:
         findings: list[Inconsistency],
         progress: Progress,
         on_gaps: Callable[[bytes], None],
+        partial: bytes,
+        record: Record,
     ) -> None:
         self._pool, self._store, self._progress = pool, pool.store, progress
         self._on_gaps = on_gaps
@@ -60,13 +62,17 @@ class Copier:
         self.skipped = False
         self._first_path: dict[int, bytes] = {}
         self._visited = {ROOT}
-        self._partial = PARTIAL + secrets.token_hex(8).encode()
+        self._partial, self._record = partial, record
+        self._in_lost_and_found: set[bytes] = set()
+        self.counts = dict.fromkeys(("copied_files", "copied_bytes", "kept_files"), 0)
         self._done, self._total = 0, pool.store.usage()[0]
         self._image: Image | None = None
 
-    def copy_all(self, destination: str) -> None:
+    def copy_all(self, destination: str, resuming: bool) -> None:
+        self._resuming = resuming
         self._destination, self._root = destination, os.open(destination, _DIRECTORY)
         try:
+            self._remove_partial(self._root)
             self._walk(_Visit(_stand_in(ROOT), b"", os.dup(self._root), self._entries(ROOT)))
             nameless = {Fault.UNREACHABLE, Fault.NO_DIRECTORY, Fault.STRAY_DATA}
             if numbers := [n for n, faults in self._faults.items() if nameless & faults.keys()]:
@@ -79,6 +85,7 @@ class Copier:
         try:
             while stack:
                 self._progress("Copying", self._done, self._total)
+                self._record.sync_if_due()
                 visit = stack[-1]
                 entry = next(visit.entries, None)
                 if entry is None:
@@ -104,6 +111,8 @@ class Copier:
             inode = _stand_in(number) if Fault.NO_DIRECTORY in faults else self._inode(number)
         except FileNotFoundError:
             return None  # Deleted through a mount while we worked.
+        if path.startswith(b"/" + LOST_AND_FOUND):
+            self._in_lost_and_found.add(path)
         with self._writing(path):
             if stat.S_ISDIR(inode.mode):
                 self._visited.add(number)
@@ -121,10 +130,18 @@ class Copier:
                 if stat.S_ISDIR(mode) and mode & stat.S_IRWXU == stat.S_IRWXU:
                     break
             descriptor = os.open(folder, _DIRECTORY, dir_fd=self._root)
+            self._remove_partial(descriptor)
+
+        def is_taken(name: bytes) -> bool:
+            """What an earlier run put there is about to be kept or written again."""
+            if self._resuming:
+                return b"/%s/%s" % (folder, name) in self._in_lost_and_found
+            return _exists(name, descriptor)
 
         def free_name(number: int) -> bytes:
             names = numbered(b"#%d" % number)
-            name = next(it for it in names if not _exists(it, descriptor))
+            name = next(it for it in names if not is_taken(it))
+            self._in_lost_and_found.add(b"/%s/%s" % (folder, name))
             self.notes.append(f"inode {number} has data in /{folder.decode()}/{name.decode()}")
             return name
 
@@ -161,27 +178,40 @@ class Copier:
             after = rows[-1][0]
 
     def _enter(self, inode: Inode, path: bytes, parent: int, name: bytes) -> _Visit:
-        if path != b"/lost+found" or not os.access(name, os.F_OK, dir_fd=parent):
+        found = self._earlier(parent, name)
+        if found and stat.S_ISDIR(found.st_mode):
+            with contextlib.suppress(OSError):
+                os.chmod(name, 0o700, dir_fd=parent)
+        elif path != b"/lost+found" or found or not os.access(name, os.F_OK, dir_fd=parent):
+            self._make_way(path, parent, name)
             os.mkdir(name, 0o700, dir_fd=parent)
         descriptor = os.open(name, _DIRECTORY, dir_fd=parent)
+        if found:
+            self._remove_partial(descriptor)
+            with contextlib.suppress(OSError):  # Files that are written again would inherit it.
+                os.removexattr(descriptor, "system.posix_acl_default")
         return _Visit(inode, path, descriptor, self._entries(inode.number))
 
     def _copy(self, inode: Inode, path: bytes, parent: int, name: bytes) -> None:
         if inode.links > 1 and (first := self._first_path.setdefault(inode.number, path)) != path:
             if first in self.gaps:
                 self._on_gaps(path)
+            source = source_digest(inode, self.gaps.get(first, ()))
+            self._make_way(path, parent, name, source if first in self.gaps else None)
             with contextlib.suppress(OSError):  # Then a copy will have to do.
                 os.link(
                     first[1:], name, src_dir_fd=self._root, dst_dir_fd=parent, follow_symlinks=False
                 )
                 if first in self.gaps:
                     self.gaps[path] = self.gaps[first]
+                self._note_copied(path, os.lstat(name, dir_fd=parent), source)
                 return
         if stat.S_ISREG(inode.mode):
             self._copy_file(inode, path, parent, name)
             if stray := self._faults.get(inode.number, {}).get(Fault.STRAY_DATA):
                 self.gaps.setdefault(path, []).extend(stray)
             return
+        self._make_way(path, parent, name)
         if stat.S_ISLNK(inode.mode):
             os.symlink(self._pool.attributes.target(inode.number), name, dir_fd=parent)
         else:
@@ -191,28 +221,67 @@ class Copier:
                 self.notes.append(f"{os.fsdecode(path)} was skipped: only root can make a device")
                 return
         self._set_attributes(inode, path, b"/proc/self/fd/%d/%s" % (parent, name))
+        self._note_copied(path, os.lstat(name, dir_fd=parent), source_digest(inode))
 
     def _copy_file(
         self, inode: Inode, path: bytes, parent: int, name: bytes, start: int = 0
     ) -> None:
+        # A file with gaps is always read again: a disk may have come back.
+        if (
+            (found := self._earlier(parent, name))
+            and self._record.is_durable(path, found)
+            and self._record.source_of(path, found) == source_digest(inode)
+        ):
+            self.counts["kept_files"] += 1
+            self._done += min(found.st_size, found.st_blocks * 512)
+            return
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         descriptor = os.open(self._partial, flags, 0o600, dir_fd=parent)
         try:
             with open(descriptor, "wb") as file:
                 for offset, data in self._content(inode, path, start):
                     file.seek(offset)
-                    file.write(data)
+                    self.counts["copied_bytes"] += file.write(data)
                 file.truncate(inode.size)
                 self._set_attributes(inode, path, descriptor)
+            source = source_digest(inode, self.gaps.get(path, ()))
+            self._make_way(path, parent, name, source if path in self.gaps else None)
             if _exists(name, parent):  # The destination may not tell upper case from lower.
                 raise os_error(errno.EEXIST)
             if path in self.gaps:
                 self._on_gaps(path)
+            self._note_copied(path, os.lstat(self._partial, dir_fd=parent), source)
             os.rename(self._partial, name, src_dir_fd=parent, dst_dir_fd=parent)
         except BaseException:
             with contextlib.suppress(OSError):
                 os.unlink(self._partial, dir_fd=parent)
             raise
+
+    def _note_copied(self, path: bytes, written: os.stat_result, source: bytes) -> None:
+        self._record.add(path, written, source)
+        self.counts["copied_files"] += 1
+
+    def _earlier(self, parent: int, name: bytes) -> os.stat_result | None:
+        return os.lstat(name, dir_fd=parent) if self._resuming and _exists(name, parent) else None
+
+    def _remove_partial(self, directory: int) -> None:
+        if self._earlier(directory, self._partial):
+            os.unlink(self._partial, dir_fd=directory)
+
+    def _make_way(self, path: bytes, parent: int, name: bytes, only: bytes | None = None) -> None:
+        """Delete what an earlier run wrote here, and set anything else aside.
+
+        A copy with gaps takes the place of `only` its like, since another may hold more.
+        """
+        if not (found := self._earlier(parent, name)):
+            return
+        if (source := self._record.source_of(path, found)) and only in (None, source):
+            os.unlink(name, dir_fd=parent)
+            return
+        names = numbered(name[: limits.NAME_BYTES - 32] + b".ldpcfs-earlier")
+        aside = next(it for it in names if not _exists(it, parent))
+        os.rename(name, aside, src_dir_fd=parent, dst_dir_fd=parent)
+        self.notes.append(f"what was at {os.fsdecode(path)} is now called {os.fsdecode(aside)}")
 
     def _content(self, inode: Inode, path: bytes, start: int) -> Iterator[tuple[int, memoryview]]:
         faults = self._faults.get(inode.number, {})
