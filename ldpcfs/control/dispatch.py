@@ -17,6 +17,7 @@ from ..upkeep.repair import repair
 from ..upkeep.salvage import salvage
 from ..upkeep.scrub import scrub
 from .protocol import Request
+from .readers import jobs_of_readers
 
 if TYPE_CHECKING:
     from ..upkeep.dask_client import Cluster
@@ -27,15 +28,24 @@ def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
         pool.jobs.check()
         progress(phase, done, total)
 
-    with pool.jobs.job(request.job, request.changes_pool), metered() as meter:
+    is_work = request.job not in ("status", "code")
+    shown = pool.jobs.shown(request.job, checked) if is_work else nullcontext(checked)
+    with pool.jobs.job(request.job, request.changes_pool), shown as watched, metered() as meter:
         try:
             if request.job in ("scrub", "repair", "salvage"):
-                wake(pool, checked)
+                wake(pool, watched)
             notice_departures(pool)
-            report = _dispatch(pool, request.job, request.arguments, checked)
+            report = _dispatch(pool, request.job, request.arguments, watched)
         except OSError as error:
             raise PoolError(f"the {request.job} failed: {cause(error)}") from None
-    return report | {"bytes_read": meter.read, "bytes_written": meter.written}
+    if is_work:
+        pool.jobs.on_finish(request.job, report)
+    running = pool.jobs.running() + (jobs_of_readers(pool) if _is_shared(pool, request) else [])
+    return report | {"running": running, "bytes_read": meter.read, "bytes_written": meter.written}
+
+
+def _is_shared(pool: Pool, request: Request) -> bool:
+    return request.job == "status" and not pool.members.exclusive
 
 
 def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progress) -> Report:
@@ -50,7 +60,7 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
             with _cluster(pool, arguments.get("scheduler"), progress) as cluster:
                 executor = cluster.repair if cluster else None
                 health = repair(pool, progress, arguments["missing_only"], replacements, executor)
-            return health.report()
+            return health.report() | {"repaired_now": not arguments["missing_only"]}
         case "salvage":
             return salvage(pool, arguments["destination"], progress)
         case "disk add":

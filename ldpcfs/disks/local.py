@@ -234,8 +234,7 @@ class LocalDisk(Disk):
     def check_writable(self) -> None:
         """Raise if it is plain, without trying, that a write would be refused."""
         root = self._top()
-        # After an error ext4 stops taking writes, and says so only in these options.
-        stopped = {"ro", "emergency_ro", "shutdown"} & set(mount_holding(self.location).options)
+        stopped = mount_holding(self.location).is_stopped
         if stopped or os.statvfs(root.number).f_flag & os.ST_RDONLY:
             raise os_error(errno.EROFS)
         for name in ".", names.META, names.CHUNKS:

@@ -13,7 +13,7 @@ from ..support.mounts import is_within
 from .locking import busy_error
 from .member import Member, Members
 
-_HARMLESS = {"lost+found"}
+HARMLESS = {"lost+found"}
 
 
 def check_apart(locations: Sequence[str]) -> None:
@@ -32,7 +32,7 @@ def check_empty(disk: ManagedDisk, ours: Collection[str] = ()) -> None:
         return disk.entries()
 
     try:
-        found = set(call(disk, entries, patient=True)) - _HARMLESS - set(ours)
+        found = set(call(disk, entries, patient=True)) - HARMLESS - set(ours)
     except FileNotFoundError:
         return
     except OSError as error:

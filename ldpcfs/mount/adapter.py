@@ -53,6 +53,7 @@ _WANTED = (
 class Adapter(Binding):
     def __init__(self, pool: Pool, options: MountOptions, on_start: Callable[[], None]) -> None:
         self._pool, self._on_start = pool, on_start
+        self.on_failed_read: Callable[[int, int, int], None] = lambda inode, start, length: None
         self._nodes, self._tree = pool.nodes, pool.tree
         self._files, self._attributes = pool.files, pool.attributes
         self._syncs_all = options.syncs_all
@@ -200,7 +201,12 @@ class Adapter(Binding):
     def read(self, request: int, number: int, size: int, start: int) -> None:
         self._unread.discard(number)
         memory, address = buffer = self._buffers.pop() if self._buffers else _new_buffer()
-        count = self._files.read(number, start, memory[:size])
+        try:
+            count = self._files.read(number, start, memory[:size])
+        except OSError as error:
+            if error.errno == errno.EIO:
+                self.on_failed_read(number, start, size)
+            raise
         reply = reply_bytes if count <= _SMALL_REPLY_BYTES else libfuse.reply_many_bytes
         reply(request, address, count)
         self._buffers.append(buffer)

@@ -10,7 +10,7 @@ from ..support.quantities import seconds_in
 
 _OURS = (
     *("ro", "rw", "allow_other", "allow_root", "acl", "noatime", "sync", "dirsync"),
-    *("scrub_interval=TIME", "deadline=TIME", "disk=PLACE", "remount"),
+    *("scrub_interval=TIME", "deadline=TIME", "alert=PROGRAM", "disk=PLACE", "remount"),
 )
 """What a refusal lists."""
 _FOR_FUSE = {

@@ -20,7 +20,10 @@ from ..fs import acl
 from ..pool.pool import Environment, Pool
 from ..stripes.precompile import warm_up
 from ..support.errors import PoolError, cause
+from ..support.text import shell_words
 from ..upkeep.background import SCRUB_INTERVAL_SECONDS, Background
+from ..upkeep.events import Events
+from .alerts import Alerts, find_program
 from .mount_points import detach, is_dead, mount_at
 from .options import MountOptions
 
@@ -41,28 +44,35 @@ def serve(
     _check_fuse()
     _tune_allocator()
     _check_mount_point(mount_point)
+    program = options.alert and find_program(options.alert, mount_point)
     owner = Owner(
         os.getpid(), socket.gethostname(), mount_point, socket_path(mount_point, os.geteuid())
     )
     environment = Environment(deadline=options.seconds.get("deadline", DEADLINE_SECONDS))
     pool = Pool.open(paths, not options.read_only, environment, owner)
     pool.files.keeps_atime = options.keeps_atime
+    alerts = Alerts(program) if program else None
+    events = Events(pool, alerts.send if alerts else lambda event: None)
     server = failure = None
     try:
         if options.adds_acls:
             pool.enable_feature(acl.FEATURE)
-        server = ControlServer(pool, {"log": log_file})
+        how = {"mount_options": options.text, "mounted_read_only": options.read_only}
+        server = ControlServer(pool, {"log": log_file} | how)
         background = Background(pool, options.seconds.get("scrub_interval", SCRUB_INTERVAL_SECONDS))
         try:
-            _run(pool, normalise(paths[0]), options, on_ready)
+            _run(pool, normalise(paths[0]), options, on_ready, events)
         finally:
             server.announce_ending()
             background.stop()
+            events.stop()
     finally:
         try:
             pool.close()
         except OSError as error:
             failure = f"the last changes could not be made durable: {cause(error)}"
+        if alerts:
+            alerts.close()
         if server:
             server.close(failure)
     if failure:
@@ -71,7 +81,11 @@ def serve(
 
 
 def _run(
-    pool: Pool, source: str, options: MountOptions, on_ready: Callable[[list[str]], None]
+    pool: Pool,
+    source: str,
+    options: MountOptions,
+    on_ready: Callable[[list[str]], None],
+    events: Events,
 ) -> None:
     from .adapter import Adapter
     from .binding import MountError
@@ -82,6 +96,7 @@ def _run(
         _widen_read_ahead(mount_point)
         log.info("mounted pool %s", pool.members.pool)
         on_ready(_warnings(pool))
+        events.start()
 
     def on_start() -> None:
         threading.Thread(target=after_start, name="start", daemon=True).start()
@@ -95,7 +110,9 @@ def _run(
     gc.set_threshold(50_000)
     flags = [*options.for_fuse, *(["ro"] if options.read_only else [])]
     try:
-        Adapter(pool, options, on_start).serve(mount_point, source, flags)
+        adapter = Adapter(pool, options, on_start)
+        adapter.on_failed_read = events.note_failed_read
+        adapter.serve(mount_point, source, flags)
     except MountError as error:
         raise PoolError(f"cannot mount at {mount_point}: {error}") from None
 
@@ -147,7 +164,8 @@ def _widen_read_ahead(mount_point: str) -> None:
 def _warnings(pool: Pool) -> list[str]:
     warnings = [f"{at} is {what}; it was left alone" for at, what in pool.members.strangers.items()]
     if absent := [member.location for member in pool.members if not member.is_up_to_date]:
-        warnings.append(f"the pool is degraded, without {', '.join(absent)}; run ldpcfs-repair")
+        status = shell_words(["ldpcfs", "status", pool.members.owner.mount_point])
+        warnings.append(f"the pool is degraded, without {', '.join(absent)}; run {status}")
     if pool.store.read_only and (pool.may_write or pool.store.rolled_back):
         warnings.append(f"the pool is read-only: {pool.store.read_only}")
     for warning in warnings:

@@ -1,11 +1,13 @@
 """Letting one job at a time change a pool, and background work give way to it."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from ..support.errors import PoolError
 from ..support.progress import Interrupted, Progress
+from .activity import Activity
 
 
 class JobLock:
@@ -17,6 +19,9 @@ class JobLock:
         self._job: str | None = None
         self._in_background = False
         self._running = 0
+        self._activities: list[Activity] = []
+        self.on_finish: Callable[[str, dict[str, Any] | None], None] = lambda job, report: None
+        """Told of each job that has ended, with its report unless it ran in the background."""
 
     @contextmanager
     def job(self, name: str, changes: bool) -> Iterator[None]:
@@ -53,6 +58,26 @@ class JobLock:
             with self._changed:
                 self._in_background = False
                 self._changed.notify_all()
+
+    @contextmanager
+    def shown(self, name: str, progress: Progress, background: bool = False) -> Iterator[Progress]:
+        """Yields `progress`, made to keep `running` up to date as well."""
+        activity = Activity(name, background)
+
+        def both(phase: str, done: int, total: int) -> None:
+            activity.advance(phase, done, total)
+            progress(phase, done, total)
+
+        self._activities.append(activity)
+        try:
+            yield both
+        finally:
+            self._activities.remove(activity)
+
+    def running(self) -> list[dict[str, Any]]:
+        """Work in the background is listed once it has found something to do."""
+        jobs = [activity.describe() for activity in list(self._activities)]
+        return [job for job in jobs if job["phase"] or not job["background"]]
 
     def check(self) -> None:
         if self.closing.is_set():

@@ -13,6 +13,11 @@ class Mount(NamedTuple):
     kind: str
     options: tuple[str, ...]
 
+    @property
+    def is_stopped(self) -> bool:
+        """It takes no writes. After an error ext4 stops, and says so only in these options."""
+        return not {"ro", "emergency_ro", "shutdown"}.isdisjoint(self.options)
+
 
 def mounts() -> list[Mount]:
     with open("/proc/self/mounts", "rb") as table:

@@ -1,7 +1,5 @@
 """`status`, `scrub` and `repair`."""
 
-import sys
-
 import click
 
 from ..control.protocol import Request
@@ -10,28 +8,11 @@ from .naming import split_replacement
 from .parameters import json_option, pool_argument, yes_option
 from .placement import review_new_disks
 from .progress import perform_with_progress
-from .prometheus import metrics
-from .report import EXIT_CODES, finish
-from .routing import perform
+from .report import finish
 
 _scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Hand the stripes to the workers of this Dask cluster."
 )
-
-
-@click.command()
-@pool_argument
-@json_option
-@click.option("--prometheus", is_flag=True, help="Print metrics for the textfile collector.")
-def status(pool: tuple[str, ...], as_json: bool, prometheus: bool) -> None:
-    """Show a pool's health, without reading file data."""
-    if as_json and prometheus:
-        raise click.UsageError("choose one of --json and --prometheus")
-    report = perform(pool, Request("status"))
-    if prometheus:
-        click.echo(metrics(report))
-        sys.exit(EXIT_CODES[report["state"]])
-    finish(report, pool, as_json)
 
 
 @click.command()

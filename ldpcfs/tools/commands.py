@@ -10,7 +10,7 @@ _MODULES = {
     "create": "create",
     "mount": "mounting",
     "unmount": "mounting",
-    "status": "checking",
+    "status": "status",
     "scrub": "checking",
     "repair": "checking",
     "salvage": "salvage",

@@ -1,22 +1,21 @@
 """Printing a report for people: the disks, a verdict, and the next command."""
 
 import json
-import shlex
 import sys
 import time
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 from rich.cells import cell_len
 
-from ..support.text import counted, printable, size_text
-
-Report = dict[str, Any]
+from ..support.text import counted, duration_text, printable, size_text
+from .advice import Advice, Report, absent_disks, advise
 
 EXIT_CODES = {"healthy": 0, "degraded": 3, "lost": 4}
 _COLOURS = {"ok": "green", "healthy": "green", "missing": "red", "lost": "red"}
 _RANGES_SHOWN = 4
+_UNREADABLE_FILES_SHOWN = 10
 _NUMBER_COLUMNS = 3, 4
 
 
@@ -35,6 +34,7 @@ def show(report: Report, pool: Sequence[str], as_json: bool) -> None:
     click.echo(
         f"\n{printable(report['codec'])} on {report['width']} disks a stripe; a healthy pool "
         f"survives the loss of any {counted(report['tolerates_disks'], 'disk')}.\n"
+        f"{_margin(report)}"
         f"{size_text(report['used_bytes'])} used, {size_text(report['free_bytes'])} free. "
         f"{_last_scrub(report)}"
     )
@@ -43,14 +43,23 @@ def show(report: Report, pool: Sequence[str], as_json: bool) -> None:
     if report["mount_point"]:
         log = f"; its log is {report['log']}" if report.get("log") else ""
         click.echo(printable(f"Mounted at {report['mount_point']}{log}."))
-    if report["lost"]:
-        click.echo("\nLost bytes:")
-    for file in report["lost"]:
-        click.echo(f"  {printable(file['path'])}: {_ranges(file['ranges'])}")
-    verdict, advice = _verdict(report, printable(shlex.join(pool)))
-    click.echo(f"\n{click.style(verdict, fg=_COLOURS.get(report['state'], 'yellow'), bold=True)}")
-    if advice:
-        click.echo(advice)
+    for job in report.get("running", ()):
+        click.echo(job_line(job))
+    _show_losses(report)
+    _show_advice(advise(report, pool), report["state"])
+
+
+def job_line(job: Report) -> str:
+    parts = [job["phase"].lower() or "starting"]
+    if job["total_bytes"]:
+        done, total = job["done_bytes"], job["total_bytes"]
+        parts.append(f"{100 * done // total}% of {size_text(total)}")
+    if job["bytes_per_second"] is not None:
+        parts.append(f"{size_text(job['bytes_per_second'])}/s")
+    if job["seconds_left"]:
+        parts.append(f"about {duration_text(job['seconds_left'])} left")
+    where = " in the background" if job["background"] else ""
+    return printable(f"A {job['job']} is running{where}: {', '.join(parts)}.")
 
 
 def warn(message: str) -> None:
@@ -82,38 +91,34 @@ def _show_disks(disks: list[Report]) -> None:
         click.echo(click.style("  ".join(cells).rstrip(), bold=row is rows[0] or None))
 
 
-def _verdict(report: Report, pool: str) -> tuple[str, str]:
-    states = {disk["state"] for disk in report["disks"]}
-    if report["state"] == "healthy":
-        return "The pool is healthy.", ""
-    if report.get("needs_remount") and report["mount_point"]:
-        point = printable(shlex.quote(report["mount_point"]))
-        return (
-            "The mount began without most of its disks, and may show an earlier state.",
-            f"Next: ldpcfs unmount {point}, then mount the pool again",
-        )
-    if report["state"] == "degraded":
-        verdict = "The pool is degraded: redundancy is missing, but no data is lost."
-        if "offline" in states and states <= {"ok", "offline"}:
-            disk = next(disk["path"] for disk in report["disks"] if disk["state"] == "offline")
-            return verdict, f"Next: ldpcfs disk online {pool} {printable(shlex.quote(disk))}"
-        return verdict, f"Next: ldpcfs-repair {pool}"
-    verdict = (
-        f"Data is lost in {counted(len(report['lost']), 'file')}."
-        if report["lost"]
-        else "Data is lost."
-    )
-    if report.get("gap_list"):
-        return (
-            verdict,
-            f"The rest was copied. The gaps are listed in {printable(report['gap_list'])}",
-        )
-    if "offline" in states:
-        return verdict, f"Next: ldpcfs-repair {pool}, which uses offline disks if it needs them"
-    first = (
-        "bring back any missing disk that still exists. Otherwise: " if "missing" in states else ""
-    )
-    return verdict, f"Next: {first}ldpcfs salvage {pool} DEST"
+def _margin(report: Report) -> str:
+    if "can_lose_disks" not in report or report["state"] == "lost":
+        return ""
+    if count := report["can_lose_disks"]:
+        return f"It can lose {counted(count, 'more disk')} now.\n"
+    return "It can lose no more disks now.\n"
+
+
+def _show_losses(report: Report) -> None:
+    """Where disks may only be elsewhere, a list of every file would hide what to do about it."""
+    lost, is_final = report["lost"], not absent_disks(report)
+    if lost:
+        click.echo("\nLost bytes:" if is_final else "\nBytes that cannot be read now:")
+    shown = lost if is_final or report.get("scrubbed_now") else lost[:_UNREADABLE_FILES_SHOWN]
+    for file in shown:
+        click.echo(f"  {printable(file['path'])}: {_ranges(file['ranges'])}")
+    if more := len(lost) - len(shown):
+        click.echo(f"  and {counted(more, 'more file')} (see --json)")
+
+
+def _show_advice(advice: Advice, state: str) -> None:
+    click.echo(f"\n{click.style(advice.verdict, fg=_COLOURS.get(state, 'yellow'), bold=True)}")
+    if advice.next:
+        click.echo(f"Next: {advice.next}")
+    if advice.decision:
+        click.echo(f"Decide: {advice.decision}")
+    for words, command in advice.choices:
+        click.echo(f"  {words}:\n      {command}")
 
 
 def _ranges(ranges: list[list[int]]) -> str:

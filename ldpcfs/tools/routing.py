@@ -76,12 +76,15 @@ def _perform_here(paths: Sequence[str], request: Request, progress: Progress) ->
             members = take(paths, _managed_disk_at, request.changes_pool, owner)
             # These load numpy, which a command that only talks to a mount does without.
             from ..control.dispatch import run_job
+            from ..control.readers import showing_jobs
             from ..control.server import ControlServer
             from ..pool.pool import Environment, Pool
 
             pool = stack.enter_context(Pool.load(members, request.changes_pool, Environment()))
             if owner:  # So that `status` works during a long repair.
                 stack.callback(ControlServer(pool).close)
+            elif request.job in ("scrub", "salvage"):
+                stack.enter_context(showing_jobs(pool))
             report = run_job(pool, request, progress)
     except OSError as error:
         raise PoolError(f"the {request.job} failed: {cause(error)}") from None

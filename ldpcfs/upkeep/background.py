@@ -115,7 +115,18 @@ class Background:
         if store.read_only:
             return
         with pool.jobs.background() as give_way:
-            repairer = StripeRepairer(pool, self._stoppable(give_way))
+            self._repair_what_is_known(give_way)
+            age = time.time() - store.scrubs.finished_at()
+            # If the clock has been set back, the last scrub's time tells us nothing.
+            if self._scrub_interval and not -_CLOCK_SLACK_SECONDS < age <= self._scrub_interval:
+                with pool.jobs.shown("scrub", give_way, background=True) as progress:
+                    self._log_repairs(self._scrub(progress))
+                pool.jobs.on_finish("scrub", None)
+
+    def _repair_what_is_known(self, give_way: Progress) -> None:
+        pool = self._pool
+        with pool.jobs.shown("repair", self._stoppable(give_way), background=True) as progress:
+            repairer = StripeRepairer(pool, progress)
             if self._catch_up_due:
                 self._catch_up_due = False
                 try:
@@ -123,14 +134,15 @@ class Background:
                 except Exception:
                     self._catch_up_due = True
                     raise
-            suspects, age = store.stripes.suspects(), time.time() - store.scrubs.finished_at()
-            if suspects:
+            if suspects := pool.store.stripes.suspects():
                 repairer.repair("Repairing", suspects, 0)
-            # If the clock has been set back, the last scrub's time tells us nothing.
-            if self._scrub_interval and not -_CLOCK_SLACK_SECONDS < age <= self._scrub_interval:
-                repairer = self._scrub(give_way)
-            for slot, blocks in (+repairer.repaired).items():
-                log.info("rewrote %d blocks on %s", blocks, pool.members.by_slot[slot].location)
+        self._log_repairs(repairer)
+        if +repairer.repaired:
+            pool.jobs.on_finish("repair", None)
+
+    def _log_repairs(self, repairer: StripeRepairer) -> None:
+        for slot, blocks in (+repairer.repaired).items():
+            log.info("rewrote %d blocks on %s", blocks, self._pool.members.by_slot[slot].location)
 
     def _scrub(self, give_way: Progress) -> StripeRepairer:
         store, progress = self._store, self._stoppable(give_way)

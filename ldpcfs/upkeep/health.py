@@ -15,6 +15,7 @@ from .consistency import known_inconsistencies
 from .inconsistency import Inconsistency
 from .inventory import Inventory
 from .losses import Losses
+from .obstacles import obstacles
 
 Report = dict[str, Any]
 
@@ -37,6 +38,9 @@ class Health:
         """By this command, which has then seen more than the metadata can tell."""
         self._unlistable: dict[Member, str] = {}
         self._unwritable: dict[Member, OSError] = {}
+        self._obstacles: dict[Member, str] = {}
+        self._margin = pool.store.stripes.least_tolerance()
+        """How many more disks the stripe that is worst off can lose."""
         self.notes: list[str] = []
 
     def assess(self, without: Collection[Member] = ()) -> "Health":
@@ -52,7 +56,10 @@ class Health:
         away = {
             member.slot for member in self.pool.members if not member.present or member in without
         }
-        suspect = bool(away) or any(inventory.absent.values())
+        self._obstacles = obstacles(self.pool, (it for it in self.pool.members if not it.present))
+        out = away | {it.slot for it in self.pool.members if it.offline or not it.readable}
+        suspects = store.stripes.suspects()
+        suspect = bool(out or suspects) or any(inventory.absent.values())
         for number, code, _, _, mask, slots in store.stripes.rows():
             if not suspect and not mask:
                 continue
@@ -62,6 +69,8 @@ class Health:
             self.behind.update(slots[column] for column in incomplete)
             self.bad.update(slots[column] for column in gone - incomplete)
             gone |= {column for column, slot in enumerate(slots) if slot in away}
+            short = out.union(suspects.get(number, ()), (slots[it] for it in gone | incomplete))
+            self._margin = min(self._margin, tolerates - len(short.intersection(slots)))
             if len(gone | incomplete) > tolerates and not self.was_scrubbed:
                 self._count_loss(number, gone)
         self.bad.update(store.scrubs.bad_metadata())
@@ -87,6 +96,7 @@ class Health:
             else "degraded",
             "codec": current.code.name,
             "tolerates_disks": store.stripes.least_tolerance(),
+            "can_lose_disks": 0 if lost or store.rolled_back else self._can_lose(),
             "disks": disks,
             "lost": lost,
             "pool": pool.members.pool,
@@ -102,6 +112,13 @@ class Health:
             "mount_point": pool.members.owner.mount_point or None,
             "notes": list(dict.fromkeys(notes + troubles + self.notes)),
         }
+
+    def _can_lose(self) -> int:
+        """Whichever they are, and with regard to the metadata and to new stripes as well."""
+        current = self.pool.store.stripes.current
+        sound = sum(it.is_up_to_date and it not in self._unwritable for it in self.pool.members)
+        for_new = current.code.tolerates - max(current.width - sound, 0)
+        return max(min(self._margin, for_new, sound - 1), 0)
 
     def _troubles(self) -> list[str]:
         """What is wrong with the pool, and not with any one disk."""
@@ -141,6 +158,7 @@ class Health:
             problem = f"its files cannot be listed: {self._unlistable[member]}"
         elif member in self._unwritable:
             problem = cause(self._unwritable[member])
+        obstacle = self._obstacles.get(member, problem)
         if member.offline:
             state = "offline"
         elif not member.present:
@@ -155,7 +173,9 @@ class Health:
         return {
             "path": member.location,
             "state": state,
-            "problem": problem,
+            "problem": obstacle or problem,
+            "repairable": not obstacle,
+            "moved": _has_moved(member) and not self.pool.store.has_session,
             "leaving": member.leaving,
             "errors": member.disk.errors,
             "bad_blocks": bad,
@@ -163,6 +183,11 @@ class Health:
             "total_bytes": space.total if member.present else None,
             "free_bytes": max(space.free - member.disk.unmeasured, 0) if member.present else None,
         }
+
+
+def _has_moved(member: Member) -> bool:
+    places = member.label.members if member.label and member.present else ()
+    return any(it.id == member.id and it.location != member.real_location for it in places)
 
 
 def _check_writable(member: Member) -> None:
