@@ -11,8 +11,9 @@ from typing import Any, BinaryIO, TypeVar, cast
 
 from ..control.dispatch import run_job
 from ..control.protocol import Request
-from ..pool.pool import Pool
+from ..pool.pool import Environment, Pool
 from ..support.errors import os_error
+from ..support.key_files import read_key_file
 from ..support.progress import quietly
 from ..support.signal_shield import Shield
 from ..upkeep.background import Background
@@ -24,16 +25,28 @@ Result = TypeVar("Result")
 _BUFFER_BYTES = 128 << 10
 
 
-def open_pool(pool: AnyPath | Sequence[AnyPath], *, write: bool = False) -> "Volume":
+def open_pool(
+    pool: AnyPath | Sequence[AnyPath],
+    *,
+    write: bool = False,
+    key_file: AnyPath | None = None,
+    passphrase: str | bytes | None = None,
+) -> "Volume":
     """Open a pool that is not mounted: its directory, any one of its disks, or a list of them.
 
-    Raises PoolError if it cannot be opened. Close it, or use it in a `with` statement.
+    An encrypted pool needs either `key_file` or `passphrase`. Raises PoolError if it cannot be
+    opened. Close it, or use it in a `with` statement.
     """
+    if key_file is not None:
+        if passphrase is not None:
+            raise ValueError("give either key_file or passphrase, not both")
+        passphrase = read_key_file(os.fsdecode(key_file))
+    environment = Environment(passphrase=None if passphrase is None else os.fsencode(passphrase))
     named = [pool] if isinstance(pool, str | bytes | os.PathLike) else pool
     paths, shield = [os.fsdecode(path) for path in named], Shield()
     opened: list[Volume] = []
     try:
-        shield.run(lambda: opened.append(Volume(Pool.open(paths, write), shield)))
+        shield.run(lambda: opened.append(Volume(Pool.open(paths, write, environment), shield)))
         return opened[0]
     except BaseException:
         # If we were interrupted, the opening goes on, and nobody else could let go of the disks.

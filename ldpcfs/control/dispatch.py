@@ -13,6 +13,7 @@ from ..support.progress import Progress
 from ..upkeep import reshape
 from ..upkeep.health import Health, Report
 from ..upkeep.hotplug import notice_departures, wake
+from ..upkeep.passphrase import change_passphrase
 from ..upkeep.repair import repair
 from ..upkeep.salvage import salvage
 from ..upkeep.scrub import scrub
@@ -28,6 +29,8 @@ def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
         pool.jobs.check()
         progress(phase, done, total)
 
+    if request.needs_key and pool.store.locked:
+        raise PoolError("the pool is in use by a command that lacks its key; wait for that to end")
     is_work = request.job not in ("status", "code")
     shown = pool.jobs.shown(request.job, checked) if is_work else nullcontext(checked)
     with pool.jobs.job(request.job, request.changes_pool), shown as watched, metered() as meter:
@@ -51,7 +54,10 @@ def _is_shared(pool: Pool, request: Request) -> bool:
 def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progress) -> Report:
     match job:
         case "code":
-            return {"code": pool.store.stripes.current.code.to_bytes().hex()}
+            return {
+                "code": pool.store.stripes.current.code.to_bytes().hex(),
+                "encrypted": pool.members.is_encrypted,
+            }
         case "scrub":
             with _cluster(pool, arguments.get("scheduler"), progress) as cluster:
                 return scrub(pool, progress, cluster.check if cluster else None).report()
@@ -71,6 +77,8 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
             reshape.take_offline(pool, arguments["disk"])
         case "disk online":
             reshape.bring_online(pool, arguments["disk"], progress)
+        case "change of passphrase":
+            return change_passphrase(pool, *(bytes.fromhex(arguments[it]) for it in ("old", "new")))
         case "conversion":
             return _convert(pool, arguments, progress)
     return Health(pool).assess().report()

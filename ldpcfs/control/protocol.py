@@ -27,6 +27,7 @@ _CHANGING: dict[str, dict[str, _Types]] = {
         "width": (int, NoneType),
         "options": (dict,),
     },
+    "change of passphrase": {"old": (str,), "new": (str,)},  # In hexadecimal.
     "disk add": _DISK,
     "disk remove": _DISK,
     "disk offline": _DISK,
@@ -38,7 +39,14 @@ _VALUES: dict[str, _Types] = {"replace": (str,), "options": (str, int)}
 @dataclass(frozen=True)
 class Request:
     job: str
-    arguments: dict[str, Any] = field(default_factory=dict)
+    arguments: dict[str, Any] = field(default_factory=dict, repr=False)
+    passphrase: bytes | None = field(default=None, repr=False)
+    """For opening an encrypted pool. It is not sent to an owner, which has its own key or none."""
+
+    @property
+    def needs_key(self) -> bool:
+        """If the pool is encrypted."""
+        return self.job.startswith(("salvage", "snapshot")) or "compression" in self.arguments
 
     @property
     def changes_pool(self) -> bool:
@@ -54,8 +62,10 @@ def parse_request(line: bytes) -> Request:
         expected = (_READING | _CHANGING)[request.job]
         given: dict[str, Any] = dict.fromkeys(expected.keys() & _SCHEDULER.keys())
         given = given | request.arguments
-        if given.keys() == expected.keys() and all(
-            type(given[name]) in types for name, types in expected.items()
+        if (
+            request.passphrase is None
+            and given.keys() == expected.keys()
+            and all(type(given[name]) in types for name, types in expected.items())
         ):
             maps = given.keys() & _VALUES.keys()
             if all(type(value) in _VALUES[name] for name in maps for value in given[name].values()):

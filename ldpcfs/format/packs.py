@@ -4,7 +4,6 @@ import errno
 import struct
 import threading
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING
 
@@ -104,14 +103,8 @@ class Pack:
     def blocks_under(self, position: int, length: int) -> range:
         return _under(self.starts, position, length)
 
-    def depending_on(self, offset: int, length: int) -> Iterator[tuple[int, int]]:
-        """The position and length of what cannot be read without these stored bytes."""
-        for index in _under(self.offsets, offset, length):
-            low, high = self.starts[index : index + 2]
-            if self.is_verbatim(range(index, index + 1)):
-                shift = low - self.offsets[index]
-                low, high = max(low, offset + shift), min(high, offset + length + shift)
-            yield low, high - low
+    def blocks_stored_in(self, offset: int, length: int) -> range:
+        return _under(self.offsets, offset, length)
 
     def is_verbatim(self, blocks: range) -> bool:
         """Whether they are stored just as they were written."""

@@ -10,7 +10,14 @@ from ..support.quantities import seconds_in
 
 _OURS = (
     *("ro", "rw", "allow_other", "allow_root", "acl", "noatime", "sync", "dirsync"),
-    *("scrub_interval=TIME", "deadline=TIME", "alert=PROGRAM", "disk=PLACE", "remount"),
+    *(
+        "scrub_interval=TIME",
+        "deadline=TIME",
+        "alert=PROGRAM",
+        "disk=PLACE",
+        "key_file=FILE",
+        "remount",
+    ),
 )
 """What a refusal lists."""
 _FOR_FUSE = {
@@ -44,6 +51,9 @@ class MountOptions:
     remounts: bool = False
     alert: str | None = None
     """The program to run on each event."""
+    key_file: str | None = None
+    passphrase: bytes | None = field(default=None, repr=False)
+    """Not an option: it comes from the key file, or from the terminal."""
     text: str = ""
     """The options as they were given."""
     warnings: list[str] = field(default_factory=list)
@@ -71,6 +81,8 @@ def parse_options(text: str, earlier: MountOptions | None = None) -> MountOption
         elif name == "alert" and value:
             program = os.path.expanduser(value)
             options.alert = os.path.abspath(program) if "/" in program else program
+        elif name == "key_file" and value:
+            options.key_file = os.path.expanduser(value)
         elif name == "disk" and value:
             options.hints.append(unquote(value, errors="surrogateescape"))
         elif name in ("deadline", "scrub_interval"):

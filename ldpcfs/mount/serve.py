@@ -5,6 +5,7 @@ import ctypes
 import gc
 import logging
 import os
+import resource
 import socket
 import sys
 import threading
@@ -48,7 +49,10 @@ def serve(
     owner = Owner(
         os.getpid(), socket.gethostname(), mount_point, socket_path(mount_point, os.geteuid())
     )
-    environment = Environment(deadline=options.seconds.get("deadline", DEADLINE_SECONDS))
+    deadline = options.seconds.get("deadline", DEADLINE_SECONDS)
+    environment = Environment(deadline=deadline, passphrase=options.passphrase)
+    if options.passphrase:  # A core dump would put the key on a disk.
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     pool = Pool.open(paths, not options.read_only, environment, owner)
     pool.files.keeps_atime = options.keeps_atime
     alerts = Alerts(program) if program else None

@@ -6,6 +6,7 @@ from ..control.protocol import Request
 from ..support.text import printable
 from .naming import split_replacement
 from .parameters import json_option, pool_argument, yes_option
+from .passphrases import key_file_option
 from .placement import review_new_disks
 from .progress import perform_with_progress
 from .report import finish
@@ -19,9 +20,13 @@ _scheduler_option = click.option(
 @pool_argument
 @json_option
 @_scheduler_option
-def scrub(pool: tuple[str, ...], as_json: bool, scheduler: str | None) -> None:
+@key_file_option
+def scrub(
+    pool: tuple[str, ...], as_json: bool, scheduler: str | None, key_file: str | None
+) -> None:
     """Verify every block on every disk, repairing nothing."""
-    finish(perform_with_progress(pool, Request("scrub", {"scheduler": scheduler})), pool, as_json)
+    request = Request("scrub", {"scheduler": scheduler})
+    finish(perform_with_progress(pool, request, key_file), pool, as_json)
 
 
 def _replacements(pool: tuple[str, ...], texts: tuple[str, ...]) -> dict[str, str]:
@@ -50,6 +55,7 @@ def _replacements(pool: tuple[str, ...], texts: tuple[str, ...]) -> dict[str, st
 )
 @yes_option
 @_scheduler_option
+@key_file_option
 def repair(
     pool: tuple[str, ...],
     as_json: bool,
@@ -57,6 +63,7 @@ def repair(
     replace: tuple[str, ...],
     yes: bool,
     scheduler: str | None,
+    key_file: str | None,
 ) -> None:
     """Recreate missing disks, then find and rewrite all that is bad.
 
@@ -65,4 +72,4 @@ def repair(
     places = _replacements(pool, replace)
     review_new_disks(pool, list(places.values()), yes, replacing=list(places))
     arguments = {"missing_only": missing_only, "replace": places, "scheduler": scheduler}
-    finish(perform_with_progress(pool, Request("repair", arguments)), pool, as_json)
+    finish(perform_with_progress(pool, Request("repair", arguments), key_file), pool, as_json)

@@ -17,6 +17,7 @@ _MODULES = {
     "damage": "damage",
     "disk": "reshaping",
     "convert": "reshaping",
+    "passphrase": "passphrase",
     "codecs": "choose",
     "analyze": "analyze",
 }

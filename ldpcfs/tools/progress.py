@@ -2,11 +2,13 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ..control import signals
 from ..control.protocol import Request
 from ..support.progress import Progress
+from .passphrases import with_passphrase
 from .routing import perform
 
 _AGAIN = "nothing is lost; run the command again to finish"
@@ -18,14 +20,20 @@ _STATES = {
     "disk offline": f"the disk may still be in use, and {_AGAIN}",
     "disk online": f"the disk may not have caught up, and {_AGAIN}",
     "salvage": "the copy is incomplete, and the pool unchanged; run the command again to finish",
+    "change of passphrase": "either the old passphrase or the new one opens the pool",
     "scrub": "the scrub is unfinished, and no data was changed",
 }
 
 
-def perform_with_progress(pool: Sequence[str], request: Request) -> dict[str, Any]:
-    signals.expect(_STATES[request.job], signals.GRACE_SECONDS)
-    run = _with_bars if sys.stderr.isatty() else _stoppably
-    report = run(pool, request)
+def perform_with_progress(
+    pool: Sequence[str], request: Request, key_file: str | None = None
+) -> dict[str, Any]:
+    def attempt(passphrase: bytes | None) -> dict[str, Any]:
+        signals.expect(_STATES[request.job], signals.GRACE_SECONDS)
+        run = _with_bars if sys.stderr.isatty() else _stoppably
+        return run(pool, replace(request, passphrase=passphrase))
+
+    report = with_passphrase(key_file, attempt)
     signals.expect(f"the {request.job} had finished", signals.GRACE_SECONDS)
     return report
 

@@ -80,7 +80,10 @@ def _perform_here(paths: Sequence[str], request: Request, progress: Progress) ->
             from ..control.server import ControlServer
             from ..pool.pool import Environment, Pool
 
-            pool = stack.enter_context(Pool.load(members, request.changes_pool, Environment()))
+            environment = Environment(
+                passphrase=request.passphrase, may_stay_locked=not request.needs_key
+            )
+            pool = stack.enter_context(Pool.load(members, request.changes_pool, environment))
             if owner:  # So that `status` works during a long repair.
                 stack.callback(ControlServer(pool).close)
             elif request.job in ("scrub", "salvage"):

@@ -8,6 +8,7 @@ import click
 from ..control.protocol import Request
 from ..support.text import counted, printable, size_text
 from .parameters import Location, json_option, pool_argument
+from .passphrases import key_file_option
 from .progress import perform_with_progress
 from .report import EXIT_CODES, show
 
@@ -16,14 +17,15 @@ from .report import EXIT_CODES, show
 @pool_argument
 @click.argument("dest", type=Location())
 @json_option
-def salvage(pool: tuple[str, ...], dest: str, as_json: bool) -> None:
+@key_file_option
+def salvage(pool: tuple[str, ...], dest: str, as_json: bool, key_file: str | None) -> None:
     """Copy all that can be read into DEST, without FUSE.
 
     DEST must be empty or absent. Lost ranges become holes, listed in DEST/ldpcfs-gaps.json.
     A salvage that is interrupted resumes when run again.
     """
     request = Request("salvage", {"destination": os.path.realpath(dest)})
-    report = perform_with_progress(pool, request)
+    report = perform_with_progress(pool, request, key_file)
     show(report, pool, as_json)
     if not as_json and "copied_files" in report:  # The mount may be of an earlier release.
         files, size = counted(report["copied_files"], "file"), size_text(report["copied_bytes"])

@@ -8,10 +8,12 @@ import click
 from ..control.protocol import Request
 from ..mount.mount_points import KIND, mount_at
 from ..support.errors import PoolError, cause
+from ..support.key_files import read_key_file
 from ..support.mounts import mounts
 from ..support.text import counted, printable, shell_words, size_text
 from .advice import Report
 from .parameters import Location, json_option
+from .passphrases import key_file_option
 from .prometheus import metrics
 from .report import EXIT_CODES, finish, job_line
 from .routing import perform
@@ -21,16 +23,18 @@ from .routing import perform
 @click.argument("pool", nargs=-1, type=Location())
 @json_option
 @click.option("--prometheus", is_flag=True, help="Print metrics for the textfile collector.")
-def status(pool: tuple[str, ...], as_json: bool, prometheus: bool) -> None:
+@key_file_option
+def status(pool: tuple[str, ...], as_json: bool, prometheus: bool, key_file: str | None) -> None:
     """Show a pool's health, and what to do next. No file data is read.
 
     Without POOL, list the pools that are mounted, and exit with the code of the worst.
     """
     if as_json and prometheus:
         raise click.UsageError("choose one of --json and --prometheus")
+    request = Request("status", passphrase=read_key_file(key_file) if key_file else None)
     if pool and not prometheus:
-        finish(perform(pool, Request("status")), pool, as_json)
-    reports = [perform(pool, Request("status"))] if pool else _mounted_pools()
+        finish(perform(pool, request), pool, as_json)
+    reports = [perform(pool, request)] if pool else _mounted_pools()
     answered = [report for report in reports if "error" not in report]
     if as_json:
         click.echo(json.dumps({"pools": reports}))

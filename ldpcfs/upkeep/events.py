@@ -148,6 +148,8 @@ class Events:
         }
         for inode, (start, length) in failed.items():
             name = paths.get(inode, f"the deleted file with inode {inode}")
+            if self._pool.members.is_encrypted:
+                name = f"the file with inode {inode}"
             log.error("a reader got EIO for bytes %d-%d of %s", start, start + length - 1, name)
         self._tell_lost(list(paths.values()))
 
@@ -155,8 +157,11 @@ class Events:
         if new := sorted(set(paths) - self._known_lost):
             self._known_lost.update(new)
             others = f" and {counted(len(new) - 1, 'other file')}" if new[1:] else ""
-            message = f"part of {new[0]}{others} cannot be read from the disks that are present"
-            self._tell("data_lost", message, files=new[:_MOST_FILES], file_count=len(new))
+            what, files = new[0] + others, new[:_MOST_FILES]
+            if self._pool.members.is_encrypted:  # Logs and alerts are not.
+                what, files = counted(len(new), "file"), []
+            message = f"part of {what} cannot be read from the disks that are present"
+            self._tell("data_lost", message, files=files, file_count=len(new))
 
     def _tell(self, name: str, message: str, **details: Any) -> None:
         log.log(LEVELS[name], "%s: %s", name, message)

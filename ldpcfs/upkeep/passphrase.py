@@ -1,0 +1,22 @@
+"""Changing the passphrase. Only labels are written: the master key stays as it is."""
+
+from ..pool.passphrases import unlock
+from ..pool.pool import Pool
+from ..support.errors import PoolError
+from .health import Report
+
+
+def change_passphrase(pool: Pool, old: bytes, new: bytes) -> Report:
+    members = pool.members
+    key = unlock(members, old)
+    assert key is not None
+    pool.require_writable()
+    wrapped = key.wrap(new)
+    with pool.membership_lock:
+        changed = pool.store.membership.replace_key(wrapped)
+    if len(changed) < members.majority:
+        raise PoolError(
+            "fewer than a majority of the disks took the new passphrase, so either may open the "
+            "pool; keep both until the change succeeds"
+        )
+    return {"unchanged_disks": [member.location for member in members if member not in changed]}
