@@ -31,7 +31,7 @@ _INDEXES = (
     "CREATE INDEX incomplete_stripes ON stripes (stripe) WHERE incomplete != 0",
     "CREATE INDEX retained_extents_by_stripe ON retained_extents (stripe, position, length)",
     "CREATE INDEX retained_directories ON retained_entries (inode) WHERE type = 4",
-    "CREATE INDEX retained_listings ON retained_entries (parent, inode)",
+    "CREATE INDEX retained_listings ON retained_entries (parent, inode, present)",
     *(
         f"CREATE INDEX retained_{rows}_by_snapshot ON retained_{rows} (snapshot)"
         for rows in ("inodes", "entries", "attributes", "extents")

@@ -10,6 +10,7 @@ from .extents import ExtentRows
 from .members import MemberRows
 from .namespace import Namespace
 from .privacy import Decoder, EnclosingEncoder, Encoder
+from .retention import Retention
 from .settings import Settings
 from .stripes import StripeRows
 
@@ -31,6 +32,7 @@ class Database:
         self.stripes = StripeRows(connection)
         self.extents = ExtentRows(connection)
         self.namespace = Namespace(connection, self.settings)
+        self.retention = Retention(connection, self.namespace, self.extents)
 
     @property
     def broken(self) -> str | None:

@@ -3,9 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..format.tables import ATTRIBUTES, ENTRIES, INODES, Row
+from ..format.tables import ATTRIBUTES, ENTRIES, INODES, RETAINED_ENTRIES, Row
+from . import retained_rows
 from .connection import Connection, marks
+from .retained_rows import Versioned, as_seen_by
 from .settings import Settings
+from .snapshots import Snapshot, SnapshotRows
 
 _GENERATION = "generation:"
 
@@ -17,7 +20,28 @@ class Namespace:
 
     def __init__(self, connection: Connection, settings: Settings) -> None:
         self._connection, self._settings = connection, settings
-        self._query, self._peek = connection.query, connection.peek
+        self.snapshots = SnapshotRows(connection, settings)
+        self.show(None)
+
+    def show(self, snapshot: Snapshot | None) -> None:
+        """From now on, look-ups and listings give a snapshot's rows, or with None the current."""
+        it = self._connection
+        self._query: Callable[..., list[Any]] = it.query
+        self._query_entries: Callable[..., list[Any]] = it.query_entries
+        self._peek: Callable[[str, Row], list[Any]] = it.peek
+        if snapshot:
+
+            def peek(sql: str, arguments: Row) -> list[Any]:
+                """Whatever a waiting change hides from the snapshot has been retained already."""
+                self.snapshots.require(snapshot)
+                return it.peek(as_seen_by(snapshot) + sql, arguments)
+
+            self._peek = peek
+            self._query = self._query_entries = lambda sql, *arguments: peek(sql, arguments)
+
+    def at(self, snapshot: Snapshot) -> "Namespace":
+        """For reading a snapshot."""
+        return _SnapshotNamespace(self._connection, self._settings, self.snapshots, snapshot)
 
     def settle(self) -> None:
         self._connection.apply()
@@ -31,17 +55,20 @@ class Namespace:
         return rows[0] if rows else None
 
     def put_inodes(self, rows: list[Row]) -> None:
+        if self.snapshots.newest.number:
+            for row in rows:
+                self._retain(retained_rows.INODES, row[:1], row)
         self._connection.put_now(INODES, rows)
 
     def remove_inode(self, number: int) -> None:
+        self._retain(retained_rows.INODES, (number,), None)
         self._connection.delete(INODES, (number,))
 
     def count_inodes(self, at_most: int | None = None) -> int:
+        query = self._connection.query
         if at_most is None:
-            return int(self._query("SELECT count(*) FROM inodes")[0][0])
-        return int(
-            self._query("SELECT count(*) FROM (SELECT 1 FROM inodes LIMIT ?)", at_most)[0][0]
-        )
+            return int(query("SELECT count(*) FROM inodes")[0][0])
+        return int(query("SELECT count(*) FROM (SELECT 1 FROM inodes LIMIT ?)", at_most)[0][0])
 
     def orphans(self) -> list[int]:
         """Inodes with no links. One that has an entry all the same is left for `repair`."""
@@ -51,7 +78,7 @@ class Namespace:
 
     def next_inode(self) -> int:
         """Above every number that was given out, or has an inode, extents or entries of its own."""
-        ((highest,),) = self._query(
+        ((highest,),) = self._connection.query(
             "SELECT max(coalesce((SELECT max(inode) FROM inodes), 0), "
             "coalesce((SELECT max(inode) FROM extents), 0), "
             "coalesce((SELECT max(parent) FROM entries), 0))"
@@ -74,9 +101,14 @@ class Namespace:
         return rows[0][0] if rows else 0
 
     def put_entry(self, directory: int, name: bytes, inode: int, kind: int) -> None:
-        self._connection.put(ENTRIES, (directory, name, inode, kind))
+        row = directory, name, inode, kind
+        if directory < self.snapshots.newest.next_inode:
+            self._retain(retained_rows.ENTRIES, row[:2], row)
+        self._connection.put(ENTRIES, row)
 
     def remove_entry(self, directory: int, name: bytes) -> None:
+        if directory < self.snapshots.newest.next_inode:
+            self._retain(retained_rows.ENTRIES, (directory, name), None)
         self._connection.delete(ENTRIES, (directory, name))
 
     def entries_by_name(
@@ -84,16 +116,22 @@ class Namespace:
     ) -> list[tuple[bytes, int, int]]:
         """Name, inode and type."""
         sql = "SELECT name, inode, type FROM entries WHERE parent = ? AND name > ? ORDER BY name"
-        return self._connection.query_entries(f"{sql} LIMIT ?", directory, after, limit)
+        return self._query_entries(f"{sql} LIMIT ?", directory, after, limit)
 
     def entries_by_inode(self, directory: int, after: int, limit: int) -> list[tuple[int, bytes]]:
         """Inode and name."""
         sql = "SELECT inode, name FROM entries WHERE parent = ? AND inode > ? ORDER BY inode"
-        return self._connection.query_entries(f"{sql} LIMIT ?", directory, after, limit)
+        return self._query_entries(f"{sql} LIMIT ?", directory, after, limit)
 
     def all_entries(self, last: Row | None, limit: int) -> list[Row]:
         """Directory, name, inode and type of those that follow the row `last`."""
-        return self._connection.rows_after(ENTRIES, last, limit)
+        after, key = ("WHERE (parent, name) > (?, ?)", last[:2]) if last else ("", ())
+        sql = f"SELECT * FROM entries {after} ORDER BY parent, name LIMIT {limit:d}"
+        return self._query(sql, *key)
+
+    def retained_entries(self, last: Row | None, limit: int) -> list[Row]:
+        """As `all_entries`, for those that only snapshots have. The inode is the fifth column."""
+        return self._connection.rows_after(RETAINED_ENTRIES, last, limit)
 
     def names_in(self, directory: int, inode: int) -> list[bytes]:
         sql = "SELECT name FROM entries WHERE parent = ? AND inode = ?"
@@ -112,11 +150,44 @@ class Namespace:
         return [name for (name,) in self._query(sql, inode)]
 
     def attribute_names_in_use(self, among: Sequence[bytes]) -> set[bytes]:
-        sql = f"SELECT DISTINCT name FROM attributes WHERE name IN ({marks(among)})"
-        return {name for (name,) in self._query(sql, *among)}
+        """Snapshots count too."""
+        sql = f"SELECT DISTINCT name FROM {{}} WHERE name IN ({marks(among)})"
+        tables, query = ("attributes", "retained_attributes"), self._connection.query
+        return {name for table in tables for (name,) in query(sql.format(table), *among)}
 
     def put_attribute(self, inode: int, name: bytes, value: bytes) -> None:
+        self._retain(retained_rows.ATTRIBUTES, (inode, name), (inode, name, value))
         self._connection.put(ATTRIBUTES, (inode, name, value))
 
     def remove_attribute(self, inode: int, name: bytes) -> None:
+        self._retain(retained_rows.ATTRIBUTES, (inode, name), None)
         self._connection.delete(ATTRIBUTES, (inode, name))
+
+    def _retain(self, table: Versioned, key: Row, new: Row | None) -> None:
+        newest = self.snapshots.newest
+        if newest.number and key[0] < newest.next_inode:
+            table.retain(self._connection, newest, key, new)
+
+
+class _SnapshotNamespace(Namespace):
+    """What would need a scan of whole tables is of no use to a reader, and is not looked up."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        settings: Settings,
+        snapshots: SnapshotRows,
+        snapshot: Snapshot,
+    ) -> None:
+        super().__init__(connection, settings)
+        self.snapshots = snapshots
+        self.show(snapshot)
+
+    def count_inodes(self, at_most: int | None = None) -> int:
+        return 0
+
+    def attribute_names_in_use(self, among: Sequence[bytes]) -> set[bytes]:
+        return set(among)
+
+    def generations(self) -> dict[int, int]:
+        return {}

@@ -1,0 +1,52 @@
+"""All that is retained for snapshots, taken together."""
+
+from .connection import Connection
+from .extents import ExtentRows
+from .namespace import Namespace
+from .retained_extents import RetainedExtents, SnapshotExtents
+from .retained_rows import ATTRIBUTES, VERSIONED
+from .rollback import Replace, Rollback
+from .snapshots import NO_SNAPSHOT, Snapshot
+
+_AT_ONCE = 512
+_ATTRIBUTES_AT_ONCE = 64
+
+
+class Retention:
+    def __init__(self, connection: Connection, namespace: Namespace, extents: ExtentRows) -> None:
+        self._connection, self._namespace = connection, namespace
+        self.snapshots = namespace.snapshots
+        self.extents = RetainedExtents(connection, self.snapshots, extents)
+
+    def extents_at(self, snapshot: Snapshot) -> ExtentRows:
+        return SnapshotExtents(self._connection, self.extents, self.snapshots, snapshot)
+
+    def rollback(self, target: Snapshot, replace: Replace) -> Rollback:
+        return Rollback(self._connection, self._namespace, self.extents, target, replace)
+
+    def has_changes_since(self, snapshot: Snapshot) -> bool:
+        """Every change to a file or a name also changes an inode that was there before."""
+        sql = "SELECT 1 FROM retained_inodes WHERE snapshot >= ? LIMIT 1"
+        return bool(self._connection.query(sql, snapshot.number))
+
+    def pass_on(self, touched: set[int]) -> int | None:
+        """Deal with some rows of the oldest deleted snapshot, and with none left, forget it.
+
+        Returns how many, or None if no snapshot is deleted. Stripes that may have lost bytes are
+        added to `touched`.
+        """
+        heir = NO_SNAPSHOT
+        for snapshot in self.snapshots.all:
+            if not snapshot.name:
+                break
+            heir = snapshot
+        else:
+            return None
+        if count := self.extents.pass_on(snapshot.number, heir, _AT_ONCE, touched):
+            return count
+        for table in VERSIONED:
+            limit = _ATTRIBUTES_AT_ONCE if table is ATTRIBUTES else _AT_ONCE
+            if count := table.pass_on(self._connection, snapshot.number, heir, limit):
+                return count
+        self.snapshots.remove(snapshot.number)
+        return 0
