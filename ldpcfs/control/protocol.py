@@ -18,6 +18,7 @@ _READING: dict[str, dict[str, _Types]] = {
     "scrub": _SCHEDULER,
     "salvage": {"destination": (str,)},
     "exit": {},  # Answered only by a mount, once it has ended.
+    "remount": {"text": (str,), "trial": (bool,)},  # Also answered only by a mount.
 }
 _CHANGING: dict[str, dict[str, _Types]] = {
     "repair": {"missing_only": (bool,), "replace": (dict,)} | _SCHEDULER,

@@ -7,6 +7,7 @@ import os
 import select
 import socket
 import time
+from collections.abc import Callable
 from typing import Any
 
 from ..pool.pool import Pool
@@ -30,6 +31,7 @@ class ControlServer:
     def __init__(self, pool: Pool, extras: dict[str, Any] | None = None) -> None:
         self._pool, self._extras = pool, extras or {}
         self._awaiting_exit: list[socket.socket] = []
+        self.on_remount: Callable[..., dict[str, Any]] | None = None
         owner = pool.members.owner
         self._listener = Listener(owner.socket, owner.mount_point, self._serve)
 
@@ -73,6 +75,8 @@ class ControlServer:
                 if request.job == "exit":
                     self._awaiting_exit.append(connection.dup())
                     answer = {"process": os.getpid()}
+                elif request.job == "remount":
+                    answer = {"result": self._remount(request.arguments)}
                 else:
                     answer = {"result": run_job(self._pool, request, progress) | self._extras}
             except PoolError as error:
@@ -81,6 +85,13 @@ class ControlServer:
                 log.exception("unexpected error in a job")
                 answer = {"error": f"unexpected error: {cause(error)}; the mount's log has more"}
             _send(connection, answer)
+
+    def _remount(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        if not self.on_remount:
+            raise PoolError("the pool is not mounted")
+        result = self.on_remount(**arguments)
+        self._extras["mount_options"] = result["mount_options"]
+        return result
 
 
 def _send(connection: socket.socket, message: dict[str, Any]) -> None:

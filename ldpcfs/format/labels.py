@@ -51,6 +51,8 @@ class Label:
     version: int = 1
     key: bytes = b""
     """The master key of an encrypted pool, wrapped."""
+    origin: str = ""
+    """What told the disk from a copy of it when this was written."""
 
     def to_file(self) -> bytes:
         fields = {"version": self.version, "features": [], **asdict(self)}
@@ -117,6 +119,7 @@ def parse_label(payload: bytes) -> Label | None:
             frozenset(fields["features"]),
             fields["version"],
             bytes.fromhex(fields["key"]) if ENCRYPTION in fields["features"] else b"",
+            _typed(fields.get("origin", ""), str),
         )
     except (ValueError, KeyError, TypeError, RecursionError):
         return None

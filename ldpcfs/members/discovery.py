@@ -1,19 +1,20 @@
 """Looking for a pool's disks, from the paths that a user gives. `selection` decides among them."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 from ..disks.deadlines import Calls
-from ..disks.locations import is_url, normalise, real_location
+from ..disks.locations import disk_at, is_url, normalise, real_location
 from ..disks.managed import ManagedDisk
 from ..format import names
 from ..format.labels import Label
 from ..support.errors import PoolError, cause
-from .member import Member, Members, label_on
-from .selection import Sighting, leads, select
+from ..support.mounts import is_within, mounts
+from .member import Member, Members, label_on, origin_on
+from .selection import Sighting, leads, on_other_drives, select
 
 DiskMaker = Callable[[str], ManagedDisk]
 
@@ -69,6 +70,7 @@ def discover(paths: Sequence[str], make_disk: DiskMaker) -> Discovery:
         neighbours = (disk for directory in sorted(directories) for disk in disks_in(directory))
         if not search.visit([*sorted(places), *neighbours], named=False):
             break
+    search.visit(sorted(on_other_drives(list(search.seen.values()), _drives())), named=False)
 
     selection = select(list(search.seen.values()))
     newest, listed, found = selection.newest, [], []
@@ -89,10 +91,30 @@ def discover(paths: Sequence[str], make_disk: DiskMaker) -> Discovery:
     return Discovery(members, listed[: len(newest.members)], found)
 
 
+def managed_disk_at(location: str) -> ManagedDisk:
+    return ManagedDisk(disk_at(location))
+
+
+def labels_at(locations: Sequence[str]) -> list[tuple[str, Label]]:
+    search = _Search(managed_disk_at)
+    search.visit(locations, named=True)
+    return [(it.location, it.label) for it in search.seen.values()]
+
+
+def _drives() -> Iterator[str]:
+    """The mount points of local filesystems. One on a server might never answer."""
+    for mount in mounts():
+        is_local = mount.source.startswith("/dev/") or mount.kind in ("zfs", "tmpfs")
+        if is_local and not any(is_within(mount.point, it) for it in ("/dev", "/proc", "/sys")):
+            yield mount.point
+
+
 def _peek(disk: ManagedDisk) -> Label | None:
+    """The label's origin is dropped if it is not true of this disk."""
     disk.open()
     try:
-        return label_on(disk)
+        label = label_on(disk)
+        return replace(label, origin="") if label and label.origin != origin_on(disk) else label
     finally:
         disk.close()
 

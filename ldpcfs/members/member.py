@@ -12,6 +12,7 @@ from typing import TypeVar
 from ..disks.deadlines import Calls
 from ..disks.locations import real_location
 from ..disks.managed import ManagedDisk
+from ..disks.origin import origin_of
 from ..disks.serial_calls import Starter
 from ..format import names
 from ..format.labels import (
@@ -220,9 +221,13 @@ def label_on(disk: ManagedDisk) -> Label | None:
     return read_label(disk.read_file(name, MAX_FILE_BYTES) for name in names.LABELS)
 
 
+def origin_on(disk: ManagedDisk) -> str:
+    return origin_of(f"{disk.location}/{names.META}")
+
+
 def write_label(disk: ManagedDisk, label: Label) -> None:
     """One file after the other, so that a crash leaves one of them whole."""
-    content = label.to_file()
+    content = replace(label, origin=origin_on(disk)).to_file()
     for name in names.LABELS:
         # A full disk may not give back the space of a file that is made anew.
         cramped = disk.space.free < _ROOM_FOR_LABELS_BYTES

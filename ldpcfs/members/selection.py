@@ -4,12 +4,15 @@ A copy of a disk has the same label as its original, so only its place tells the
 *at home* in any of the places that its own label lists. One that is at home vouches for the disks
 in the other places. One that is not has been moved or copied, and vouches only for disks that were
 moved or copied along with it.
+
+Some disks can show that they are *original*: the very directory in which their label was written.
+Originals that were last written together belong together, wherever they are.
 """
 
 import posixpath
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..format.labels import Label, Whereabouts
 from ..support.errors import PoolError
@@ -38,6 +41,10 @@ class Sighting:
     @property
     def is_at_home(self) -> bool:
         return self.real in self.places
+
+    @property
+    def is_original(self) -> bool:
+        return bool(self.label.origin)
 
     @property
     def move(self) -> Move:
@@ -79,10 +86,31 @@ def leads(seen: Sequence[Sighting]) -> tuple[set[str], set[str]]:
     return places, {posixpath.dirname(it.real) for it in moved}
 
 
+def on_other_drives(seen: Sequence[Sighting], mount_points: Iterable[str]) -> set[str]:
+    """If disks are missing, where they would be had their drives been mounted at other paths."""
+    pool = choose_pool(seen)
+    ours = [it for it in seen if it.label.pool == pool]
+    if not (witness := _witness(ours)):
+        return set()
+    present = {it.label.disk for it in ours if it.is_original or it.is_at_home}
+    apart = [
+        it for it in witness.label.members if it.mount_point not in ("", witness.home.mount_point)
+    ]
+    if all(place.id in present for place in apart):
+        return set()
+    directories = {posixpath.relpath(place.location, place.mount_point) for place in apart}
+    return {
+        posixpath.normpath(posixpath.join(point, directory))
+        for point in mount_points
+        for directory in directories
+    }
+
+
 def select(seen: Sequence[Sighting]) -> Selection:
     """At least one of the disks is named. Raises PoolError if there is doubt."""
     pool = choose_pool(seen)
-    ours = [it for it in seen if it.label.pool == pool]
+    ours = _with_originals_named([it for it in seen if it.label.pool == pool])
+    seen = [*ours, *(it for it in seen if it.label.pool != pool)]
     guide = _guide(ours)
     trusted = _vouched_for(guide, ours) if guide else _moved_together(ours)
     twins: dict[str, list[Sighting]] = defaultdict(list)
@@ -97,6 +125,32 @@ def select(seen: Sequence[Sighting]) -> Selection:
     _place_missing(selection, guide, seen)
     _name_strangers(selection, guide, seen)
     return selection
+
+
+def _witness(ours: Sequence[Sighting]) -> Sighting | None:
+    """The disk whose label says which originals are meant. A copy leads to none."""
+    named = [it for it in ours if it.named]
+    witness = _guide(ours) or _newest(named)
+    return witness if all(it.is_original for it in (witness, *named)) else None
+
+
+def _with_originals_named(ours: list[Sighting]) -> list[Sighting]:
+    witness = _witness(ours)
+    originals = Counter(it.label.disk for it in ours if it.is_original)
+    # A clone or a snapshot of a whole filesystem passes for the original.
+    if not witness or max(originals.values()) > 1:
+        return ours
+    settled = {it.label.disk for it in ours if it.named or it.is_at_home}
+
+    def belongs(it: Sighting, to: Label) -> bool:
+        label = it.label
+        return (
+            it.is_original
+            and (it.is_at_home or label.disk not in settled)
+            and (label.revision, label.floor, label.members) == (to.revision, to.floor, to.members)
+        )
+
+    return [replace(it, named=True) if belongs(it, witness.label) else it for it in ours]
 
 
 def _newest(sightings: Iterable[Sighting]) -> Sighting:

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from ..control import signals
 from ..control.listener import note_mounted
 from ..disks.locations import normalise
+from ..members.hints import find_by_id, id_in
 from ..support.errors import PoolError, cause
 from ..support.progress import Interrupted
 from ..support.text import printable
@@ -46,7 +47,7 @@ def mount(
     signals.expect(_NOT_MOUNTED)
     if len(paths) == 1 and (mounted := mount_at(paths[0])):
         paths = [mounted.source]
-    paths = [normalise(path) for path in paths]
+    paths = list(paths) if id_in(paths) else [normalise(path) for path in paths]
     mount_point = found.point if (found := mount_at(mount_point)) else os.path.realpath(mount_point)
     check_mount_point(mount_point)
     if foreground:
@@ -155,7 +156,10 @@ def _serve(
     on_ready: Callable[[list[str]], None],
     log_file: Log | None,
 ) -> None:
-    _plan_for_start(paths[0], mount_point)
+    if pool := id_in(paths):
+        signals.expect(_NOT_MOUNTED, _STARTING_GRACE_SECONDS)
+        paths = find_by_id(pool, options.hints)
+    _plan_for_start(paths, mount_point)
     step_aside(mount_point)
     from .serve import serve
 
@@ -178,11 +182,11 @@ def _serve(
     serve(paths, mount_point, options, ready, log_file.path if log_file else None)
 
 
-def _plan_for_start(source: str, mount_point: str) -> None:
+def _plan_for_start(sources: list[str], mount_point: str) -> None:
     """A signal may end the process before it serves, but leaves no dead mount behind."""
 
     def clear_away() -> None:
-        if (mounted := mount_at(mount_point)) and mounted.source == source:
+        if (mounted := mount_at(mount_point)) and mounted.source in sources:
             detach(mount_point, lazily=True)
 
     other = mount_at(mount_point)

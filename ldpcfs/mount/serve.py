@@ -27,6 +27,7 @@ from ..upkeep.events import Events
 from .alerts import Alerts, find_program
 from .mount_points import detach, is_dead, mount_at
 from .options import MountOptions
+from .remount import Remounter
 
 log = logging.getLogger(__name__)
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -64,8 +65,9 @@ def serve(
         how = {"mount_options": options.text, "mounted_read_only": options.read_only}
         server = ControlServer(pool, {"log": log_file} | how)
         background = Background(pool, options.seconds.get("scrub_interval", SCRUB_INTERVAL_SECONDS))
+        server.on_remount = Remounter(pool, background, options).change
         try:
-            _run(pool, normalise(paths[0]), options, on_ready, events)
+            _run(pool, _source(pool, paths), options, on_ready, events)
         finally:
             server.announce_ending()
             background.stop()
@@ -82,6 +84,13 @@ def serve(
     if failure:
         raise PoolError(failure)
     log.info("unmounted")
+
+
+def _source(pool: Pool, paths: Sequence[str]) -> str:
+    """What the table of mounts shows. Commands fall back on it, so it should not be a dead disk."""
+    given = [normalise(path) for path in paths]
+    absent = {member.location for member in pool.members if not member.readable}
+    return next((path for path in given if path not in absent), given[0])
 
 
 def _run(
@@ -113,6 +122,7 @@ def _run(
     sys.setswitchinterval(0.0005)
     gc.set_threshold(50_000)
     flags = [*options.for_fuse, *(["ro"] if options.read_only else [])]
+    flags += [] if options.keeps_atime else ["noatime"]
     try:
         adapter = Adapter(pool, options, on_start)
         adapter.on_failed_read = events.note_failed_read

@@ -10,6 +10,8 @@ _MODULES = {
     "create": "create",
     "mount": "mounting",
     "unmount": "mounting",
+    "remount": "mounting",
+    "boot": "boot",
     "status": "status",
     "scrub": "checking",
     "repair": "checking",

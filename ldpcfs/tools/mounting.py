@@ -1,36 +1,77 @@
-"""`mount` and `unmount`."""
+"""`mount`, `remount` and `unmount`."""
 
 import click
 
+from ..control.protocol import Request
+from ..members.hints import id_in
 from ..mount import daemon, mount_points
-from ..mount.options import parse_options
+from ..mount.options import MountOptions, parse_options
+from ..mount.remount import change_options
 from ..support.text import printable
-from .parameters import Location, pool_argument
+from .parameters import Location
 from .report import warn
+from .routing import perform
 
-
-@click.command()
-@pool_argument
-@click.argument("mountpoint", type=Location())
-@click.option("--foreground", "-f", is_flag=True, help="Stay, and log to standard error.")
-@click.option(
+_options = click.option(
     "-o",
     "options",
     multiple=True,
     metavar="OPTIONS",
     help="Comma-separated: ro, allow_other, noatime, scrub_interval=7d, deadline=5s, and more.",
 )
-def mount(
-    pool: tuple[str, ...], mountpoint: str, foreground: bool, options: tuple[str, ...]
-) -> None:
-    """Mount a pool. Returns once the mount answers."""
+
+
+@click.command()
+@click.argument("places", nargs=-1, type=Location(), metavar="POOL... MOUNTPOINT")
+@click.option("--foreground", "-f", is_flag=True, help="Stay, and log to standard error.")
+@_options
+def mount(places: tuple[str, ...], foreground: bool, options: tuple[str, ...]) -> None:
+    """Mount a pool. Returns once the mount answers.
+
+    With -o remount it does what `ldpcfs remount` does, and POOL may be left out.
+    """
+    parsed = checked_options(options)
+    if len(places) < (1 if parsed.remounts else 2):
+        missing = "MOUNTPOINT" if places or parsed.remounts else "POOL..."
+        raise click.UsageError(f"Missing argument '{missing}'.")
+    pool, mountpoint = places[:-1], places[-1]
+    if parsed.remounts:
+        change_options(mountpoint, parsed)
+        return
+    pool_id = id_in(pool)
+    if parsed.hints and not pool_id:
+        raise click.UsageError("-o disk= goes with a pool that is named as pool=ID")
+    if pool_id and _is_mounted(pool_id, mountpoint):
+        return  # `mount -a` knows a mount by its source, so it asks again.
+    daemon.mount(pool, mountpoint, parsed, foreground, warn)
+
+
+@click.command()
+@click.argument("mountpoint", type=Location())
+@_options
+def remount(mountpoint: str, options: tuple[str, ...]) -> None:
+    """Change the options of a mount that is in use.
+
+    It can change ro, rw, noatime, nosuid, nodev, noexec and scrub_interval.
+    """
+    change_options(mountpoint, checked_options(options))
+
+
+def checked_options(texts: tuple[str, ...]) -> MountOptions:
     try:
-        parsed = parse_options(",".join(options))
+        options = parse_options(",".join(texts))
     except ValueError as error:
         raise click.BadParameter(printable(str(error)), param_hint="-o") from None
-    for warning in parsed.warnings:
+    for warning in options.warnings:
         warn(warning)
-    daemon.mount(pool, mountpoint, parsed, foreground, warn)
+    return options
+
+
+def _is_mounted(pool_id: str, mountpoint: str) -> bool:
+    mounted = mount_points.mount_at(mountpoint)
+    if not mounted or mount_points.is_dead(mounted):
+        return False
+    return bool(perform([mountpoint], Request("status"))["pool"] == pool_id)
 
 
 @click.command()

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 from ..control.client import Connection, Unreachable
 from ..control.paths import socket_path
 from ..control.protocol import Request
-from ..disks.locations import disk_at
 from ..disks.managed import ManagedDisk
 from ..disks.meter import metered
 from ..format.labels import Owner
-from ..members.discovery import discover
+from ..members.discovery import discover, managed_disk_at
 from ..members.locking import take
 from ..mount.mount_points import mount_at, socket_of
 from ..support.errors import PoolBusy, PoolError, cause
@@ -51,7 +50,7 @@ def disks_of(paths: Sequence[str]) -> list[ManagedDisk | None]:
     """The pool's disks in the order of `status`, neither locked nor opened; None where missing."""
     if len(paths) == 1 and mount_at(paths[0]):
         paths = places_of(paths)
-    _, listed, found = discover(paths, _managed_disk_at)
+    _, listed, found = discover(paths, managed_disk_at)
     return [member.disk if member in found else None for member in listed]
 
 
@@ -59,11 +58,7 @@ def places_of(paths: Sequence[str]) -> list[str]:
     """Where the pool's disks are, or belong. Only labels are read."""
     if len(paths) == 1 and mount_at(paths[0]):
         return [disk["path"] for disk in perform(paths, Request("status"))["disks"]]
-    return [member.location for member in discover(paths, _managed_disk_at).listed]
-
-
-def _managed_disk_at(location: str) -> ManagedDisk:
-    return ManagedDisk(disk_at(location))
+    return [member.location for member in discover(paths, managed_disk_at).listed]
 
 
 def _perform_here(paths: Sequence[str], request: Request, progress: Progress) -> dict[str, Any]:
@@ -73,7 +68,7 @@ def _perform_here(paths: Sequence[str], request: Request, progress: Progress) ->
         owner = Owner(os.getpid(), socket.gethostname(), "", address)
     try:
         with metered() as meter, contextlib.ExitStack() as stack:
-            members = take(paths, _managed_disk_at, request.changes_pool, owner)
+            members = take(paths, managed_disk_at, request.changes_pool, owner)
             # These load numpy, which a command that only talks to a mount does without.
             from ..control.dispatch import run_job
             from ..control.readers import showing_jobs

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import signal
 import sys
 from collections.abc import Callable
@@ -18,7 +19,7 @@ def run_ldpcfs() -> None:
 
     arguments = sys.argv[1:]
     # `mount -t fuse.ldpcfs POOL MOUNTPOINT` runs `ldpcfs POOL MOUNTPOINT -o OPTIONS`.
-    if len(arguments) >= 2 and "/" in arguments[0] and not arguments[0].startswith("-"):
+    if len(arguments) >= 2 and re.match(r"(?!-).*/|pool=", arguments[0], re.DOTALL):
         arguments.insert(0, "mount")
     ldpcfs.main(arguments, prog_name="ldpcfs")
 
