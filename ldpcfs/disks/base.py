@@ -37,6 +37,16 @@ class Disk(ABC):
     """Adding to the end of a file does not cost a rewrite of it."""
     remote = False
 
+    @property
+    def billed(self) -> bool:
+        """A call would probably be charged for, so routine ones should be rare."""
+        return False
+
+    @property
+    def active_at(self) -> float:
+        """When a call that takes long last showed that it is not stuck, by `time.monotonic`."""
+        return 0.0
+
     @abstractmethod
     def open(self) -> None:
         """Reach the disk and change nothing. FileNotFoundError means that there is none."""
@@ -52,6 +62,10 @@ class Disk(ABC):
     @abstractmethod
     def check(self, names: Sequence[str]) -> None:
         """Raise unless the disk that was opened is still in its place, with one of these files."""
+
+    def watch(self, names: Sequence[str]) -> None:
+        """As `check`, for a caller that keeps asking. It may go by what is already known."""
+        self.check(names)
 
     @abstractmethod
     def close(self) -> None:

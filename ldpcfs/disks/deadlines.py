@@ -84,14 +84,15 @@ class Calls(Generic[Key, Result]):
             now = time.monotonic()
             if enough_at is None and len(self.results) >= needed:
                 enough_at = now
-            expiries = {
-                key: progress[0] + disk.deadline * PATIENCE
-                if enough_at is None
-                else max(progress[0], answered_at) + disk.deadline * SPIN_UP_DEADLINES
-                if disk.may_be_asleep
-                else max(progress[0], enough_at) + disk.deadline
-                for key, (disk, progress) in self._running.items()
-            }
+            expiries = {}
+            for key, (disk, progress) in self._running.items():
+                stepped_at = max(progress[0], disk.backend.active_at)
+                if enough_at is None:
+                    expiries[key] = stepped_at + disk.deadline * PATIENCE
+                elif disk.may_be_asleep:
+                    expiries[key] = max(stepped_at, answered_at) + disk.deadline * SPIN_UP_DEADLINES
+                else:
+                    expiries[key] = max(stepped_at, enough_at) + disk.deadline
             first = min(expiries, key=expiries.__getitem__)
             try:
                 self._collect(*self._finished.get(timeout=max(expiries[first] - now, 0)))

@@ -21,11 +21,15 @@ from ..support.processes import is_gone, machine
 log = logging.getLogger(__name__)
 RENEWAL_SECONDS = 5.0
 TRUSTED_SECONDS = 30.0
-"""A holder stops this long after it sent the last renewal that succeeded."""
+"""A holder stops writing this long after it sent the last renewal that succeeded."""
 TERM_SECONDS = 60.0
 """Others wait this long, which leaves time for the holder's last request to end."""
+IDLE_RENEWALS = 5
+"""Where requests are billed, a holder that is not writing makes only one renewal in this many."""
 
 _RELEASE_SECONDS = 3
+_ROUNDING_SECONDS = 5
+"""Servers give times in whole seconds, and clocks run at slightly different rates."""
 _NAME = re.compile(r"lease-(exclusive|shared)-([0-9a-f]{16})-([1-9][0-9]{0,8})-[0-9a-f]{16}")
 _UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT, errno.EREMOTEIO)
 _held: set[str] = set()
@@ -49,14 +53,21 @@ def is_lease(name: str) -> bool:
     return bool(_NAME.fullmatch(name))
 
 
+def new_name(exclusive: bool) -> str:
+    kind = "exclusive" if exclusive else "shared"
+    return f"lease-{kind}-{machine()}-{os.getpid()}-{secrets.token_hex(8)}"
+
+
 class Lease:
     """Used once: one that has been lost never becomes good again."""
 
-    def __init__(self, files: LeaseFiles, location: str, exclusive: bool) -> None:
+    def __init__(
+        self, files: LeaseFiles, location: str, exclusive: bool, billed: bool = False
+    ) -> None:
         self._files, self._location, self.exclusive = files, location, exclusive
-        kind = "exclusive" if exclusive else "shared"
-        self._name = f"lease-{kind}-{machine()}-{os.getpid()}-{secrets.token_hex(8)}"
-        self._trusted_until = 0.0
+        self._name, self._billed = new_name(exclusive), billed
+        self._renewed_at = self._needed_at = 0.0
+        self._renewing = threading.Lock()
         self._recorded = True
         self._ended = threading.Event()
         self._renewer = threading.Thread(target=self._keep_renewing, name="lease", daemon=True)
@@ -72,23 +83,34 @@ class Lease:
         except OSError:
             self._withdraw()
             raise
-        self._trusted_until = started + TRUSTED_SECONDS
+        self._renewed_at = started
         if self._recorded:
             self._renewer.start()
         return True
 
+    @property
+    def is_held(self) -> bool:
+        """No one else can have taken it. With no write to wait for, that lasts nearly the term."""
+        return self._lasts(TERM_SECONDS - _ROUNDING_SECONDS if self._billed else TRUSTED_SECONDS)
+
+    def refresh(self) -> None:
+        """Before a write: make up for the renewals that an idle holder has left out."""
+        self._needed_at = _now()
+        if self._billed and self._is_older(1.5 * RENEWAL_SECONDS):
+            self._renew_if_older(1.5 * RENEWAL_SECONDS)
+
     def require(self) -> None:
-        """Raise unless it is safe to act as the holder. Makes no request."""
-        if self._recorded and (self._ended.is_set() or _now() >= self._trusted_until):
-            self._ended.set()
-            raise os_error(errno.ENOLCK, "its lease was lost, or could not be renewed")
+        """Raise unless it is safe to write as the holder. Makes no request."""
+        self._needed_at = _now()
+        if not self._lasts(TRUSTED_SECONDS):
+            raise _lost()
 
     def verify(self) -> None:
-        """As `require`, and the server must still have the file."""
-        self.require()
+        """Raise unless it is held, and the server still has the file."""
+        self._require_held()
         if self._recorded and not self._files.exists(self._name):
             self._ended.set()
-        self.require()
+        self._require_held()
 
     def release(self) -> None:
         """Waits only briefly: a file that is left behind expires."""
@@ -96,6 +118,18 @@ class Lease:
         _held.discard(self._name)
         if self._renewer.is_alive():
             self._renewer.join(_RELEASE_SECONDS)
+
+    def _is_older(self, seconds: float) -> bool:
+        return _now() >= self._renewed_at + seconds
+
+    def _lasts(self, seconds: float) -> bool:
+        if self._is_older(seconds):
+            self._ended.set()
+        return not (self._recorded and self._ended.is_set())
+
+    def _require_held(self) -> None:
+        if not self.is_held:
+            raise _lost()
 
     def _record(self) -> None:
         try:
@@ -116,7 +150,7 @@ class Lease:
         if any(abs(now - times[name]) <= TERM_SECONDS for name in rivals):
             return True
         if rivals:  # They look expired, but so would a live one if the server's clock has jumped.
-            time.sleep(min(1.5 * RENEWAL_SECONDS, TERM_SECONDS))
+            time.sleep(min(self._idle_seconds() + RENEWAL_SECONDS / 2, TERM_SECONDS))
             later = self._files.times()
             if any(later.get(name, times[name]) != times[name] for name in rivals):
                 return True
@@ -124,22 +158,37 @@ class Lease:
             self._files.remove(name)
         return False
 
+    def _idle_seconds(self) -> float:
+        return RENEWAL_SECONDS * (IDLE_RENEWALS if self._billed else 1)
+
     def _keep_renewing(self) -> None:
         while not self._ended.wait(RENEWAL_SECONDS):
+            is_idle = self._billed and self._needed_at < self._renewed_at
+            self._renew_if_older(self._idle_seconds() if is_idle else RENEWAL_SECONDS / 2)
+        with self._renewing:
+            self._withdraw()
+
+    def _renew_if_older(self, seconds: float) -> None:
+        with self._renewing:
+            if self._ended.is_set() or not self._is_older(seconds):
+                return
             try:
                 started = _now()
                 self.verify()
-                self._files.touch(self._name, self.require)
-                self.require()  # A renewal that came late may have come after a new owner.
-                self._trusted_until = started + TRUSTED_SECONDS
+                self._files.touch(self._name, self._require_held)
+                self._require_held()  # A renewal that came late may have come after a new owner.
+                self._renewed_at = started
             except OSError as error:
                 log.warning("cannot renew the lease on %s: %s", self._location, cause(error))
-        self._withdraw()
 
     def _withdraw(self) -> None:
         _held.discard(self._name)
         with contextlib.suppress(OSError):
             self._files.remove(self._name)
+
+
+def _lost() -> OSError:
+    return os_error(errno.ENOLCK, "its lease was lost, or could not be renewed")
 
 
 def _has_no_process(name: str) -> bool:

@@ -10,27 +10,53 @@ from .base import Disk
 from .local import LocalDisk
 
 _PATH = r"(?P<path>(/[^/@?#\x00-\x1f]*)*)"
+_HOST = r"(\w[\w.-]*|\[[0-9a-fA-F:.]+\])"
+_PORT = r"(:(?P<port>\d{1,5}))?"
+_PROFILE = r"(profile=(?P<user>\w[\w.+-]*)@)?"  # Spelt out, so that no key is taken for one.
+_BUCKET = r"(?P<host>\w[\w.-]*)"
 _FORMS = {
-    "sftp": (
-        "sftp://[USER@]HOST[:PORT]/PATH",
-        r"((?P<user>\w[\w.-]*)@)?(?P<host>\w[\w.-]*|\[[0-9a-fA-F:.]+\])(:(?P<port>\d{1,5}))?",
+    "sftp": ("[USER@]HOST[:PORT]/PATH", rf"((?P<user>\w[\w.-]*)@)?(?P<host>{_HOST}){_PORT}"),
+    "s3": ("[profile=NAME@]BUCKET[/PREFIX]", _PROFILE + _BUCKET),
+    **dict.fromkeys(
+        ("s3+https", "s3+http"),
+        (
+            "[profile=NAME@]HOST[:PORT]/BUCKET[/PREFIX]",
+            rf"{_PROFILE}(?P<server>{_HOST}){_PORT}/+{_BUCKET}",
+        ),
     ),
-    "s3": ("s3://BUCKET[/PREFIX]", r"(?P<host>\w[\w.-]*)"),
 }
 
 
 class Url(NamedTuple):
-    """For S3, `host` is the bucket. `path` has no slash at either end."""
+    """`path` has no slash at either end.
+
+    For S3, `user` is the profile, `host` is the bucket, and `server` has the `port`. They come
+    before the path, so that a URL has parents and children as any path has.
+    """
 
     scheme: str
     user: str | None
     host: str
     port: int | None
     path: str
+    server: str | None = None
+
+    @property
+    def service(self) -> str:
+        return self.scheme.partition("+")[0]
+
+    @property
+    def endpoint(self) -> str | None:
+        return self.server and f"{self.scheme.partition('+')[2]}://{self._address}"
+
+    @property
+    def _address(self) -> str:
+        return (self.server or self.host) + (f":{self.port}" if self.port else "")
 
     def __str__(self) -> str:
-        user, port = f"{self.user}@" if self.user else "", f":{self.port}" if self.port else ""
-        return f"{self.scheme}://{user}{self.host}{port}/{self.path}".rstrip("/")
+        user = f"{'profile=' * (self.service == 's3')}{self.user}@" if self.user else ""
+        bucket = f"/{self.host}" if self.server else ""
+        return f"{self.scheme}://{user}{self._address}{bucket}/{self.path}".rstrip("/")
 
 
 def is_url(location: str) -> bool:
@@ -42,18 +68,26 @@ def parse_url(location: str) -> Url:
     scheme, _, rest = location.partition("://")
     scheme = scheme.lower()
     if scheme not in _FORMS:
-        raise PoolError(f"a disk's URL must begin with sftp:// or s3://, not {scheme}://")
+        known = ", ".join(f"{it}://" for it in _FORMS)
+        raise PoolError(f"a disk's URL must begin with one of {known}, not {scheme}://")
     form, pattern = _FORMS[scheme]
     if match := re.fullmatch(pattern + _PATH, rest, re.ASCII):
         parts = match.groupdict()
         steps = [step for step in parts["path"].split("/") if step]
         port = int(parts["port"]) if parts.get("port") else None
         if not {".", ".."} & set(steps) and (port is None or 0 < port < 1 << 16):
-            return Url(scheme, parts.get("user"), parts["host"], port, "/".join(steps))
+            path = "/".join(steps)
+            return Url(scheme, parts["user"], parts["host"], port, path, parts.get("server"))
     raise PoolError(
-        f"a disk's URL must have the form {form}, with no password, key or query: "
+        f"a disk's URL must have the form {scheme}://{form}, with no password, key or query: "
         "credentials come from the service's usual places"
     )
+
+
+def names_account(location: str) -> bool:
+    """It is an S3 URL with an endpoint or a profile, which the labels of format 1 cannot hold."""
+    url = parse_url(location) if is_url(location) else None
+    return bool(url and url.service == "s3" and (url.user or url.server))
 
 
 def normalise(location: str) -> str:
@@ -71,14 +105,14 @@ def real_location(location: str) -> str:
 
 
 def disk_at(location: str) -> Disk:
-    """Connects to nothing. A service's module, and its extra, are named after its scheme."""
+    """Connects to nothing. A service's module, and its extra, have its name."""
     if not is_url(location):
         return LocalDisk(location)
     url = parse_url(location)
     try:
-        service = import_module(f"..remote.{url.scheme}", __package__)
+        service = import_module(f"..remote.{url.service}", __package__)
     except ImportError as error:
-        raise missing_extra(url.scheme, str(url), error) from None
+        raise missing_extra(url.service, str(url), error) from None
     disk: Disk = service.disk_at(url)
     return disk
 

@@ -12,10 +12,13 @@ from ..disks.base import Buffer, Disk, Space, is_directory
 from ..disks.lease import Lease, is_lease
 from ..support.errors import os_error
 from .service import Service
+from .trial import try_out
 
 Result = TypeVar("Result")
 
 _SPACE_SECONDS = 2
+_BILLED_CHECK_SECONDS = 300
+"""Between checks, a disk that is wiped or cut off is noticed through its lease."""
 
 
 class _Settled(threading.local):
@@ -58,7 +61,15 @@ class RemoteDisk(Disk):
         self._lease: Lease | None = None
         self._state_lock = threading.RLock()
         self._space: Space | None = None
-        self._space_due = 0.0
+        self._space_due = self._check_due = 0.0
+
+    @property
+    def billed(self) -> bool:
+        return self._service.billed and self._service.is_reachable
+
+    @property
+    def active_at(self) -> float:
+        return self._service.active_at
 
     def open(self) -> None:
         with self._state_lock:
@@ -68,6 +79,8 @@ class RemoteDisk(Disk):
     def prepare(self, directories: Sequence[str]) -> None:
         with self._state_lock:
             self._begin(self._service.create, directories)
+            if not self._lease:
+                try_out(self._service)
 
     def lock(self, exclusive: bool) -> bool:
         with self._state_lock:
@@ -77,9 +90,9 @@ class RemoteDisk(Disk):
                 return True
             self._unlock()
             self._was_locked = True
-            lease = Lease(_Leases(self._service), self.location, exclusive)
+            lease = Lease(_Leases(self._service), self.location, exclusive, self._service.billed)
             if lease.acquire():
-                self._lease = lease
+                self._lease, self._service.in_use = lease, True
             return self._lease is lease
 
     def check(self, names: Sequence[str]) -> None:
@@ -87,6 +100,12 @@ class RemoteDisk(Disk):
             raise os_error(errno.ENOENT, "its label is gone")
         if lease := self._lease:
             lease.verify()
+        self._check_due = time.monotonic() + _BILLED_CHECK_SECONDS
+
+    def watch(self, names: Sequence[str]) -> None:
+        lease = self._lease
+        if not (lease and lease.is_held and self.billed and time.monotonic() < self._check_due):
+            self.check(names)
 
     def close(self) -> None:
         with self._state_lock:
@@ -150,7 +169,7 @@ class RemoteDisk(Disk):
                 self._service.disconnect()
 
     def _unlock(self) -> None:
-        lease, self._lease = self._lease, None
+        lease, self._lease, self._service.in_use = self._lease, None, False
         if lease:
             lease.release()
 
@@ -168,6 +187,8 @@ class RemoteDisk(Disk):
                 raise os_error(errno.ENOLCK, "it is not locked for writing")
 
         _settled.location, _settled.names = self.location, ()
+        if lease and lease.exclusive:
+            lease.refresh()
         service.ask(request, *arguments, repeat=service.repeats_writes, guard=guard)
         guard()  # What landed after the lease ended is not acknowledged.
 

@@ -3,105 +3,75 @@
 Requests go through `call_s3` of s3fs, whose file calls would add look-ups and cache listings.
 """
 
-import asyncio
+import base64
 import contextlib
 import errno
+import hashlib
 import io
-import threading
 from collections.abc import Sequence
-from functools import cache
+from contextvars import ContextVar
 from typing import Any
 
-from botocore import exceptions
 from s3fs import S3FileSystem
 
 from ..disks.base import Space
 from ..disks.locations import Url
-from ..support.errors import os_error
+from . import attempt
 from .disk import RemoteDisk
-from .service import (
-    CONNECT_SECONDS,
-    REQUEST_SECONDS,
-    UNLIMITED_BYTES,
-    Entry,
-    Service,
-    Transient,
-    together,
-    unexpected,
-)
+from .s3_clients import Account, Client, client_for, reload_credentials
+from .s3_errors import explain, may_blame_credentials, refusal_in
+from .service import UNLIMITED_BYTES, Busy, Entry, Service, Transient, together
 
-_ABSENT = {"NoSuchKey", "NoSuchBucket", "NotFound", "404"}
-_FULL = {"QuotaExceeded", "XMinioStorageFull"}
-_PASSING = {"RequestTimeout", "OperationAborted", "ConditionalRequestConflict", "BadDigest"}
-_first_use = threading.Lock()
+_client: ContextVar[Client] = ContextVar("client")
+"""The one that the attempt under way uses. Coroutines inherit it from the thread that asks."""
 
 
 def disk_at(url: Url) -> RemoteDisk:
     return RemoteDisk(str(url), S3(url))
 
 
-@cache
 def _filesystem() -> S3FileSystem:
-    """One for the process, since it is costly to make. Only `Service.ask` repeats a request."""
-    filesystem = S3FileSystem(
-        config_kwargs={
-            "connect_timeout": CONNECT_SECONDS,
-            "read_timeout": REQUEST_SECONDS,
-            "retries": {"total_max_attempts": 1},
-            "max_pool_connections": 256,
-        },
-        skip_instance_cache=True,
-    )
-    filesystem.retries = 1
-    if filesystem.loop.get_exception_handler() is None:
-        filesystem.loop.set_exception_handler(_report_stray_error)
-    return filesystem
+    return _client.get().filesystem
 
 
-def _report_stray_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """When a connection breaks, aiohttp fails the request and also leaves a failed task behind."""
-    if not isinstance(context.get("exception"), ConnectionError):
-        loop.default_exception_handler(context)
+class _Upload(io.BytesIO):
+    """It is cut short if the lease ends meanwhile, and the server then stores nothing."""
+
+    def __init__(self, content: bytes) -> None:
+        super().__init__(content)
+        self._attempt = attempt.current.get()
+
+    def read(self, size: int | None = -1) -> bytes:
+        data = super().read(size)
+        self._attempt.moved(len(data))
+        return data
 
 
 class S3(Service):
     appends = False
+    billed = True
     gap_bytes = 256 << 10
     repeats_writes = True
 
     def __init__(self, url: Url) -> None:
+        super().__init__()
         self._bucket, self._prefix = url.host, f"{url.path}/".lstrip("/")
+        self._account, self._place = Account(url.endpoint, url.user), str(url._replace(path=""))
+        self._quote: str | None = '"'
+        """What goes round the ETag in `If-Match`, or None if the server cannot check one."""
 
     def connect(self) -> None:
-        with _first_use:
-            _filesystem()
+        _client.set(client_for(self._account))
 
     def translate(self, error: Exception) -> OSError:
-        if answer := _answer(error):
-            code, status = answer
-            if code in _ABSENT:
-                return os_error(errno.ENOENT)
-            if code in _FULL or status == 507:
-                return os_error(errno.ENOSPC)
-            if code in _PASSING or status in (412, 429) or status >= 500:
-                return Transient(errno.EBUSY, f"the server cannot do it now ({code})")
-            number = errno.EACCES if status in (401, 403) else errno.EREMOTEIO
-            return os_error(number, f"the server refuses ({code})")
-        if isinstance(error, exceptions.NoCredentialsError | exceptions.PartialCredentialsError):
-            _filesystem.cache_clear()  # So that the next attempt looks for them again.
-            return os_error(errno.ENOKEY, "no AWS credentials were found")
-        if isinstance(error, exceptions.SSLError):
-            return os_error(errno.EKEYREJECTED, "the server's certificate cannot be verified")
-        if isinstance(error, OSError) and error.errno in (errno.ENODEV, errno.ENOLCK):
-            return error  # From the disk's guard.
-        lost = (
-            exceptions.ConnectionError,
-            exceptions.HTTPClientError,
-            exceptions.IncompleteReadError,
-        )
-        if isinstance(error, (*lost, OSError)) or type(error).__module__.startswith("aiohttp"):
-            return Transient(errno.EHOSTUNREACH, "cannot reach the server")
-        return unexpected(error)
+        failure, client = explain(error), _client.get(None)
+        if may_blame_credentials(error):
+            reloaded = client is not None and reload_credentials(self._account, client)
+            if self.in_use and failure.errno in (errno.EKEYEXPIRED, errno.ENOKEY):
+                return Busy(*failure.args)  # Whatever renews the keys may be just about to.
+            if reloaded:
+                return Transient(*failure.args)
+        return failure
 
     async def reach(self) -> None:
         await self._call("list_objects_v2", Prefix=self._prefix, MaxKeys=1)
@@ -112,7 +82,7 @@ class S3(Service):
         except FileNotFoundError:
             region = (await _filesystem().set_session()).meta.region_name
             place = {"CreateBucketConfiguration": {"LocationConstraint": region}}
-            usual = region in (None, "us-east-1", "aws-global")  # S3 refuses to be told this one.
+            usual = region in (None, "us-east-1", "aws-global", "auto")  # These are no places.
             await self._call("create_bucket", **({} if usual else place))
 
     async def exists(self, name: str) -> bool:
@@ -139,52 +109,65 @@ class S3(Service):
     async def read(self, name: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
         return await together(self._read_range(name, *it) for it in ranges)
 
-    async def put(self, name: str, content: bytes) -> None:
-        await self._call("put_object", Key=self._prefix + name, Body=io.BytesIO(content))
+    async def put(self, name: str, content: bytes, **condition: str) -> None:
+        digest = base64.b64encode(hashlib.md5(content, usedforsecurity=False).digest()).decode()
+        key, body = self._prefix + name, _Upload(content)
+        await self._call("put_object", Key=key, Body=body, ContentMD5=digest, **condition)
 
     async def write(self, name: str, pieces: Sequence[tuple[int, bytes]]) -> None:
-        """The object is replaced, unless it has changed since it was read."""
-        old, tag = await self._get(name)
+        old, response = await self._get(name)
         content = bytearray(old)
         for offset, data in pieces:
             content += bytes(max(offset - len(content), 0))
             content[offset : offset + len(data)] = data
         if content != old:
-            body = io.BytesIO(content)
-            await self._call("put_object", Key=self._prefix + name, Body=body, IfMatch=tag)
+            await self._replace(name, bytes(content), response.get("ETag", "").strip('"'))
 
     async def delete(self, name: str) -> None:
         with contextlib.suppress(FileNotFoundError):
             await self._call("delete_object", Key=self._prefix + name)
 
     async def space(self) -> Space:
-        return Space(UNLIMITED_BYTES, UNLIMITED_BYTES, f"s3://{self._bucket}")
+        return Space(UNLIMITED_BYTES, UNLIMITED_BYTES, self._place)
 
     async def _call(self, method: str, **arguments: Any) -> Any:
         return await _filesystem()._call_s3(method, Bucket=self._bucket, **arguments)
 
-    async def _get(self, name: str, **arguments: str) -> tuple[bytes, str]:
+    async def _replace(self, name: str, content: bytes, tag: str) -> None:
+        """Unless the object has changed since it had this tag, as far as the server can tell."""
+        while tag and (quote := self._quote) is not None:
+            try:
+                return await self.put(name, content, IfMatch=quote + tag + quote)
+            except OSError as error:
+                refusal = refusal_in(error)
+                if refusal.is_unsupported:
+                    self._quote = None
+                elif refusal.status == 412 and await self._tag(name) == tag:
+                    self._quote = "" if quote else None  # It is the form that the server dislikes.
+                else:
+                    raise
+        await self.put(name, content)
+
+    async def _tag(self, name: str) -> str:
+        response = await self._call("head_object", Key=self._prefix + name)
+        return str(response.get("ETag", "")).strip('"')
+
+    async def _get(self, name: str, **arguments: str) -> tuple[bytes, dict[str, Any]]:
         response = await self._call("get_object", Key=self._prefix + name, **arguments)
+        parts = []
         try:
-            return await response["Body"].read(), response["ETag"]
+            while part := await response["Body"].read(attempt.STEP_BYTES):
+                parts.append(part)
+                attempt.current.get().moved(len(part))
         finally:
             response["Body"].close()
+        return b"".join(parts), response
 
     async def _read_range(self, name: str, offset: int, length: int) -> bytes:
         try:
             last = offset + max(length, 1) - 1
             return (await self._get(name, Range=f"bytes={offset}-{last}"))[0]
         except OSError as error:
-            if (answer := _answer(error)) and answer[1] == 416:  # It begins past the end.
+            if refusal_in(error).status == 416:  # It begins past the end.
                 return b""
             raise
-
-
-def _answer(error: Exception) -> tuple[str, int] | None:
-    """The server's error code and HTTP status, from behind the exception that s3fs made of them."""
-    original = error.__cause__ or error
-    if not isinstance(original, exceptions.ClientError):
-        return None
-    response = original.response
-    status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-    return str(response.get("Error", {}).get("Code", status)), status

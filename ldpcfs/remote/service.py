@@ -11,14 +11,18 @@ from fsspec.asyn import get_loop
 
 from ..disks.base import Space
 from ..support.errors import os_error
+from .attempt import Attempt
+from .backoff import FEWEST_ATTEMPTS, Trouble, pauses
 
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
 REQUEST_SECONDS = 25
+"""For an attempt that makes no progress, and for a server that keeps saying it is busy."""
 UNLIMITED_BYTES = 1 << 50
 """The size given to a disk whose server does not state one."""
-_PAUSES_SECONDS = (0.05, 0.25)
+OUTAGE_SECONDS = 4
+"""For a server in use that cannot be reached. It is probably down, so the pool should go on."""
 
 
 class Transient(OSError):
@@ -26,6 +30,10 @@ class Transient(OSError):
 
     Its errno is never EIO, which means a bad sector, nor ETIMEDOUT, which means a missed deadline.
     """
+
+
+class Busy(Transient):
+    """The server answers, and is likely to take the request later."""
 
 
 class Entry(NamedTuple):
@@ -43,6 +51,16 @@ class Service(ABC):
     """Reading this much between two ranges is cheaper than a second request."""
     repeats_writes: bool
     """A write that was given up, and lands late, cannot spoil its repetition."""
+    billed = False
+    """Its providers charge for each request."""
+
+    def __init__(self) -> None:
+        self.in_use = False
+        """A pool relies on it, so a short outage is waited out."""
+        self.is_reachable = True
+        self.active_at = 0.0
+        """When a large transfer last took a step, or a request was last put off until later."""
+        self._trouble = Trouble()
 
     def connect(self) -> None:  # noqa: B027 (optional)
         """Make sure of a connection. Unlike the coroutines, this may block."""
@@ -97,22 +115,45 @@ class Service(ABC):
         guard: Callable[[], None] = lambda: None,
     ) -> Result:
         """Run one of the coroutines on fsspec's loop. `guard` may veto each attempt by raising."""
-        pauses = list(_PAUSES_SECONDS) if repeat else []
-        while True:
+        began: dict[type, float] = {}
+        for attempts, pause in enumerate(pauses(), 1):
+            sent = False
             try:
                 guard()
                 self.connect()
                 guard()
-                bounded = asyncio.wait_for(request(*arguments), REQUEST_SECONDS)
-                return asyncio.run_coroutine_threadsafe(bounded, get_loop()).result()
+                sent = True
+                running = Attempt(guard, self._step).run(request(*arguments), REQUEST_SECONDS)
+                result = asyncio.run_coroutine_threadsafe(running, get_loop()).result()
+                self.is_reachable = True
+                self._trouble.end()
+                return result
             except TimeoutError:
                 self.disconnect()
+                self.is_reachable = False
                 raise Transient(errno.EHOSTUNREACH, "the server does not answer") from None
             except Exception as error:
                 failure = self.translate(error)
-            if not (pauses and isinstance(failure, Transient)):
-                raise failure
-            time.sleep(pauses.pop(0))
+            self.is_reachable = failure.errno != errno.EHOSTUNREACH
+            if not isinstance(failure, Transient) or (sent and not repeat):
+                break
+            since = began.setdefault(type(failure), self._trouble.note(type(failure)))
+            if time.monotonic() < since + self._patience(failure):
+                self._step()
+            elif attempts >= FEWEST_ATTEMPTS:
+                break
+            time.sleep(pause)
+        if isinstance(failure, FileNotFoundError):
+            self._trouble.end()
+        raise failure
+
+    def _patience(self, failure: Transient) -> float:
+        if isinstance(failure, Busy):
+            return REQUEST_SECONDS
+        return OUTAGE_SECONDS if self.in_use else 0
+
+    def _step(self) -> None:
+        self.active_at = time.monotonic()
 
 
 async def together(requests: Iterable[Awaitable[Result]]) -> list[Result]:

@@ -18,11 +18,14 @@ from fsspec.asyn import get_loop
 from ..disks.base import Space
 from ..disks.locations import Url
 from ..support.errors import os_error
+from . import attempt
 from .disk import RemoteDisk
 from .service import UNLIMITED_BYTES, Entry, Service, Transient, together, unexpected
 from .ssh import Session
 
 _NEARLY_FULL_BYTES = 4 << 20
+_SLICE_BYTES = 1 << 20
+"""A long transfer is made of these, all under way at once, so that its progress shows."""
 _LOST = (asyncssh.SFTPConnectionLost, asyncssh.SFTPNoConnection, asyncssh.DisconnectError)
 
 
@@ -42,6 +45,7 @@ class Sftp(Service):
     repeats_writes = False  # A late `open` would empty the file that its repetition had filled.
 
     def __init__(self, url: Url) -> None:
+        super().__init__()
         self._url, self._session = url, Session(url)
         if get_loop().get_exception_handler() is None:
             get_loop().set_exception_handler(_report_unless_lost)
@@ -143,7 +147,11 @@ class Sftp(Service):
 
     async def _store(self, path: str, flags: int, pieces: Sequence[tuple[int, bytes]]) -> None:
         async def fill(file: SFTPClientFile) -> None:
-            await together(file.write(data, offset) for offset, data in pieces if data)
+            await together(
+                _write_slice(file, offset + start, data[start : start + _SLICE_BYTES])
+                for offset, data in pieces
+                for start in range(0, len(data), _SLICE_BYTES)
+            )
             await file.fsync()
 
         try:
@@ -168,7 +176,24 @@ class Sftp(Service):
         await self._sync(parent)
 
 
+async def _write_slice(file: SFTPClientFile, offset: int, data: bytes) -> None:
+    await file.write(data, offset)
+    attempt.current.get().moved(len(data))
+
+
 async def _read_range(file: SFTPClientFile, offset: int, length: int) -> bytes:
+    content = bytearray()
+    starts = range(0, length, _SLICE_BYTES)
+    for part in await together(
+        _read_slice(file, offset + start, min(_SLICE_BYTES, length - start)) for start in starts
+    ):
+        content += part
+        if len(part) < _SLICE_BYTES:
+            break
+    return bytes(content)
+
+
+async def _read_slice(file: SFTPClientFile, offset: int, length: int) -> bytes:
     content = b""
     try:
         while len(content) < length:
@@ -178,6 +203,7 @@ async def _read_range(file: SFTPClientFile, offset: int, length: int) -> bytes:
             content += more
     except asyncssh.SFTPFailure:
         raise os_error(errno.EIO) from None  # The server answered, so it is its drive that failed.
+    attempt.current.get().moved(len(content))
     return content
 
 

@@ -72,7 +72,7 @@ class Background:
 
     def _watch(self) -> None:
         pool, store, now = self._pool, self._store, time.monotonic()
-        notice_departures(pool)
+        notice_departures(pool, routine=True)
         astray = [
             member
             for member in pool.members
@@ -102,8 +102,9 @@ class Background:
             if pool.may_write and (tried or len(pool.members.writable()) >= pool.members.majority):
                 pool.activate(tried)
                 self._catch_up_due |= any(it.state in (State.CURRENT, State.FULL) for it in tried)
-        for member in tried:
-            # A disk that fails again soon after it was let in waits longer each time.
+        for member in (it for it in astray if it in tried or it.disk.backend.billed):
+            # A disk waits longer each time if it fails again soon after it was let in, or if
+            # looking for it costs money.
             last, backoff = self._retries.get(member, (0, 0))
             recent = time.monotonic() < last + _LONGEST_BACKOFF_SECONDS
             backoff = min(2 * backoff, _LONGEST_BACKOFF_SECONDS) if recent and backoff else 1

@@ -6,7 +6,8 @@ import logging
 import time
 from collections.abc import Iterable
 
-from ..disks.managed import SPIN_UP_DEADLINES
+from ..disks.managed import SPIN_UP_DEADLINES, ManagedDisk
+from ..format.names import LABELS
 from ..members.locking import attach
 from ..members.member import Member, ask, label_on
 from ..members.states import Event
@@ -15,14 +16,29 @@ from ..support.errors import PoolError, cause
 from ..support.progress import Progress
 
 log = logging.getLogger(__name__)
+_SECOND_LOOK_SECONDS = 0.5
 
 
-def notice_departures(pool: Pool) -> None:
-    """Open descriptors outlive a deleted directory, so each disk is looked for by its path."""
+def notice_departures(pool: Pool, routine: bool = False) -> None:
+    """Open descriptors outlive a deleted directory, so each disk is looked for by its path.
+
+    A `routine` look spares the disks whose requests are billed. One failure is looked into again.
+    """
+
+    def look(disk: ManagedDisk, routine: bool) -> None:
+        if routine:
+            disk.backend.watch(LABELS)
+        else:
+            disk.check()
+        disk.measure()
 
     def probe(member: Member) -> None:
-        member.disk.check()
-        member.disk.measure()
+        try:
+            look(member.disk, routine)
+        except OSError:
+            if member.disk.remote:
+                time.sleep(_SECOND_LOOK_SECONDS)
+            look(member.disk, routine=False)
 
     members, store = pool.members, pool.store
     with pool.membership_lock:

@@ -9,7 +9,7 @@ import secrets
 from collections.abc import Sequence
 
 from ..disks.deadlines import call
-from ..disks.locations import normalise, real_location
+from ..disks.locations import names_account, normalise, real_location
 from ..disks.managed import ManagedDisk
 from ..format import names
 from ..format.labels import MAX_DISKS, Label, Whereabouts
@@ -38,6 +38,11 @@ def find_member(pool: Pool, location: str) -> Member | None:
 
 
 def check_new_place(pool: Pool, location: str, instead_of: Member | None = None) -> None:
+    if pool.members.version == 1 and names_account(location):
+        raise PoolError(
+            "a disk with its own endpoint or profile needs a pool of format 2; "
+            "run `ldpcfs upgrade POOL` first"
+        )
     others = [member.location for member in pool.members if member is not instead_of]
     check_apart([location, *others, *filter(None, [pool.members.owner.mount_point])])
 
