@@ -1,5 +1,6 @@
 """Real servers on loopback, each with its own keys, and a network that can be slowed or cut."""
 
+import atexit
 import contextlib
 import getpass
 import os
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -30,18 +32,31 @@ def make_key(path):
     return Path(f"{path}.pub").read_text()
 
 
-def isolated(home):
-    """An environment that leads to none of the user's credentials, proxies or clusters."""
-    home.mkdir(parents=True, exist_ok=True)
+@cache
+def _dead_end():
+    """A port that refuses connections, and that nothing else can take while the tests run."""
+    holder = socket.socket()
+    atexit.register(holder.close)
+    holder.bind((LOOPBACK, 0))
+    return f"http://{LOOPBACK}:{holder.getsockname()[1]}"
+
+
+def without_services():
+    """The environment, with no way left to a real provider, agent, proxy or cluster."""
     kept = {
         name: value
         for name, value in os.environ.items()
         if not name.startswith(("AWS_", "SSH_", "DASK_", "FSSPEC_", "BOTO_"))
         and not name.lower().endswith("_proxy")
     }
-    return kept | {
+    return kept | {"AWS_EC2_METADATA_DISABLED": "true", "AWS_ENDPOINT_URL": _dead_end()}
+
+
+def isolated(home):
+    """An environment that leads to none of the user's credentials either."""
+    home.mkdir(parents=True, exist_ok=True)
+    return without_services() | {
         "HOME": str(home),
-        "AWS_EC2_METADATA_DISABLED": "true",
         "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",  # As docs/remote.md advises.
     }
 

@@ -9,7 +9,8 @@ import boto3
 import pytest
 
 import ldpcfs
-from harness.mounts import run_create
+from harness.mounts import run_create, wait_until
+from harness.providers import Provider
 from harness.servers import Moto, Proxy, Sshd, isolated
 
 
@@ -85,12 +86,39 @@ class World:
 
 
 def _forget_s3_client():
-    """The process keeps one client, and the next test has another endpoint."""
-    if module := sys.modules.get("ldpcfs.remote.s3"):
-        module._filesystem.cache_clear()
+    """The process keeps its clients, and the next test has another endpoint."""
+    if module := sys.modules.get("ldpcfs.remote.s3_clients"):
+        module.forget_clients()
 
 
 @pytest.fixture
 def world(site, moto):
     with ExitStack() as stack:
         yield World(stack, site, moto)
+
+
+class Cloud:
+    """Mocked providers, each with a profile in the home of this process and its commands."""
+
+    def __init__(self, stack, site):
+        self.site, self.home, self._stack = site, site.root / "home", stack
+        site.environment = isolated(self.home) | {"XDG_STATE_HOME": str(site.root / "state")}
+        stack.enter_context(mock.patch.dict(os.environ, site.environment, clear=True))
+        stack.callback(_forget_s3_client)
+
+    def provider(self, name="provider"):
+        provider = self._stack.enter_context(Provider(name))
+        provider.introduce(self.home)
+        return provider
+
+    def mount(self, disk):
+        """In the foreground, since no disk need be local to say which process is the mount."""
+        process = self.site.start("mount", disk, self.site.mnt, "-f")
+        wait_until(lambda: os.path.ismount(self.site.mnt) or process.poll() is not None)
+        assert process.poll() is None, process.communicate()
+
+
+@pytest.fixture
+def cloud(site):
+    with ExitStack() as stack:
+        yield Cloud(stack, site)

@@ -17,6 +17,9 @@ pytestmark = pytest.mark.timeout(60)
         ("SFTP://me@host:2222//a b/c/", "sftp://me@host:2222/a b/c"),
         ("sftp://[::1]/a", "sftp://[::1]/a"),
         ("s3://bucket/", "s3://bucket"),
+        ("s3://profile=my-b2@bucket//a/", "s3://profile=my-b2@bucket/a"),
+        ("S3+HTTPS://host.invalid//bucket/", "s3+https://host.invalid/bucket"),
+        ("s3+http://profile=p@[::1]:9000/bucket/a/", "s3+http://profile=p@[::1]:9000/bucket/a"),
     ],
 )
 def test_a_url_has_one_spelling(typed, recorded):
@@ -36,6 +39,11 @@ def test_a_url_has_one_spelling(typed, recorded):
         "s3://key:hunter2@bucket/a",
         "s3://hunter2@bucket/a",
         "s3://bucket/a?X-Amz-Signature=hunter2",
+        "s3://profile=key:hunter2@bucket/a",
+        "s3+https://hunter2@127.0.0.1/bucket",
+        "s3+https://key:hunter2@127.0.0.1/bucket",
+        "s3+https://hunter2",
+        "s3+http://127.0.0.1:0/hunter2",
         "ftp://me:hunter2@127.0.0.1/a",
     ],
 )
