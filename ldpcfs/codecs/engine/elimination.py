@@ -14,6 +14,7 @@ from .compiling import compiled
 
 Array = NDArray[Any]
 _ONE = np.uint64(1)
+_FEW_PINNED = 6
 
 
 @compiled
@@ -213,6 +214,9 @@ def schedule(
     The first sweep peels with the inactivated cells taken as zero. The residues of the spare
     checks then give those cells, and a second sweep corrects each tainted cell by the XOR of its
     neighbours' corrections. A correction equal to one neighbour's shares that neighbour's slot.
+
+    With few inactivated cells there are few different corrections. Each is then computed once, and
+    applied to all its cells in turn while it is in the cache.
     """
     cells, rank = len(zero), len(equations)
     targets = np.empty(3 * len(order) + rank, np.int32)
@@ -234,6 +238,9 @@ def schedule(
             steps += 1
 
     correction = np.full(cells, -1, np.int32)
+    is_few = rank <= _FEW_PINNED
+    mixture = np.zeros(cells, np.int32)  # If so, a bit for each pinned cell in the correction.
+    slot_of_mixture = np.full(1 << _FEW_PINNED, -1, np.int32)
     for row in range(rank):
         for residue in range(rank):
             if _has(recipes, row, residue):
@@ -242,30 +249,46 @@ def schedule(
         targets[steps], starts[steps + 1] = pinned[row], used
         steps += 1
         correction[pinned[row]] = pinned[row]
+        if is_few:
+            mixture[pinned[row]], slot_of_mixture[1 << row] = 1 << row, pinned[row]
 
     slots = cells + rank
     for index in range(len(order)):
         cell, check = order[index], solver[index]
         if check < 0 or not tainted[cell]:
             continue
-        first = used
+        first, mixed = used, 0
         for edge in range(check_starts[check], check_starts[check + 1]):
             if correction[check_cells[edge]] >= 0:
                 sources[used] = correction[check_cells[edge]]
+                mixed ^= mixture[check_cells[edge]]
                 used += 1
-        if used == first:
-            continue
-        if used == first + 1:
+        mixture[cell] = mixed
+        if is_few and (mixed == 0 or slot_of_mixture[mixed] >= 0):
+            correction[cell], used = slot_of_mixture[mixed], first
+        elif used == first + 1:
             correction[cell], used = sources[first], first
-        else:
+        elif used > first:
             correction[cell] = targets[steps] = slots
             starts[steps + 1] = used
+            if is_few:
+                slot_of_mixture[mixed] = slots
             steps += 1
             slots += 1
-        sources[used], sources[used + 1] = cell, correction[cell]
-        used += 2
-        targets[steps], starts[steps + 1] = cell, used
-        steps += 1
+        if not is_few and correction[cell] >= 0:
+            sources[used], sources[used + 1] = cell, correction[cell]
+            used += 2
+            targets[steps], starts[steps + 1] = cell, used
+            steps += 1
+
+    for mixed in range(1, 1 << rank if is_few else 0):
+        for index in range(len(order)):
+            cell = order[index]
+            if mixture[cell] == mixed and solver[index] >= 0:
+                sources[used], sources[used + 1] = cell, correction[cell]
+                used += 2
+                targets[steps], starts[steps + 1] = cell, used
+                steps += 1
     return targets[:steps], starts[: steps + 1], sources[:used]
 
 
@@ -311,7 +334,7 @@ def prune(
         kept_targets[steps], kept_starts[steps] = slot_of[target], used
     return (
         kept_targets[steps:],
-        kept_starts[steps:] - used,
+        kept_starts[steps:] - np.int32(used),
         kept_sources[used:],
         live[:cells],
         slots,
