@@ -34,7 +34,7 @@ def everything(site):
         ("create new --disks 8 --codec zip", 2, "ldpc2d"),
         ("create new --disks 2", 1, "nearest shape that can is 3 disks"),
         ("create new --disks 8 --codec raid6 --parity 3", 1, "8 disks with parity 2"),
-        ("create new --disks 40", 1, "--width"),
+        ("create new --disks 40 --codec raid6", 1, "--width"),
         ("create new --disks 65 --width 8", 1, "to 64 disks"),
         ("create new --disks 4 --width 8", 1, "from 8"),
         ("create new --disks 8 --option colour=3", 1, "no option 'colour'"),

@@ -14,9 +14,11 @@ if TYPE_CHECKING:
 
 DEFAULT_CODEC = "ldpc2d"
 MIN_DISKS = 3
-# A stripe is held in memory whole, and its record has room for this guarantee.
 MAX_STRIPE_CELLS = 17_000
+"""A stripe is held in memory whole."""
 MAX_TOLERATES = 7
+"""The most that a code in a format 1 pool can promise, since a checksum there may have only eight
+copies. Codes whose guarantee is searched for state no more."""
 
 Settings = tuple[int, dict[str, Any]]
 """A code's parity, and those of its options that are not the defaults."""
@@ -86,7 +88,12 @@ class Codec:
 CODECS = {
     codec.name: codec
     for codec in (
-        Codec("ldpc2d", "2D LDPC array code: whole disks and scattered bad sectors", range(1, 5)),
+        Codec(
+            "ldpc2d",
+            "2D LDPC array code: whole disks and scattered bad sectors",
+            range(1, 8),
+            max_disks=64,
+        ),
         Codec("raid6", "EVENODD: any two disks, with the least computing", range(2, 3)),
         Codec(
             "scldpcl",

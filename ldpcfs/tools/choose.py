@@ -15,10 +15,13 @@ _LEGEND = [
 
 @click.command()
 @click.option("--disks", type=int, help="Measure each codec at this width, and recommend one.")
+@click.option("--parity", type=int, help="With --disks: measure them at this parity.")
 @reports
-def codecs(disks: int | None) -> Report:
+def codecs(disks: int | None, parity: int | None) -> Report:
     """List the codecs, or compare them for a number of disks."""
-    return _catalog() if disks is None else _comparison(disks)
+    if disks is None and parity is not None:
+        raise click.UsageError("--parity needs --disks")
+    return _catalog() if disks is None else _comparison(disks, parity)
 
 
 def _catalog() -> Report:
@@ -45,10 +48,10 @@ def _catalog() -> Report:
     return {"default": DEFAULT_CODEC, "codecs": entries}, lines
 
 
-def _comparison(disks: int) -> Report:
+def _comparison(disks: int, parity: int | None) -> Report:
     from ..codecs import compare_codecs
 
-    found = compare_codecs(disks)
+    found = compare_codecs(disks, parity)
     best, thriftiest = found[0], min(found, key=lambda row: row.repair_reads)
     heading = ("Codec", "Parity", "Usable", "Any disks", "Scattered damage", "Repair reads")
     rows = [
@@ -68,8 +71,9 @@ def _comparison(disks: int) -> Report:
     ]
     if thriftiest.repair_reads < 0.75 * best.repair_reads:
         advice.append(f"If rebuild traffic matters more than space, choose {thriftiest.codec}.")
-    if disks > CODECS[DEFAULT_CODEC].max_disks:
+    if sum(disks > codec.max_disks for codec in CODECS.values()) > 1:
         advice.append("The other codecs need stripes narrower than the pool: see create --width.")
-    advice.append(f"Next: ldpcfs create POOL --disks {disks} --codec {best.codec}")
+    given = "" if parity is None else f" --parity {parity}"
+    advice.append(f"Next: ldpcfs create POOL --disks {disks} --codec {best.codec}{given}")
     figures = {"disks": disks, "recommended": best.codec, "codecs": list(map(asdict, found))}
     return figures, [*table([heading, *rows]), "", *_LEGEND, "", *advice]

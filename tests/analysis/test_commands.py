@@ -103,13 +103,28 @@ def test_the_comparison_recommends():
     assert set(rows) == {entry["codec"] for entry in figures("codecs")["codecs"]}
     assert (rows["ldpc2d"]["usable_share"], rows["ldpc2d"]["tolerates_disks"]) == (0.625, 3)
     assert rows["raid6"]["scattered_damage"] < 0.05 < 0.3 < rows["ldpc2d"]["scattered_damage"]
-    assert "create POOL --disks 33 --codec peg" in run("codecs --disks 33").stdout
+    assert "create POOL --disks 33 --codec ldpc2d" in run("codecs --disks 33").stdout
+
+
+@pytest.mark.parametrize("disks", [3, 4, 5, 6])
+def test_a_narrow_pool_is_recommended_the_default(disks):
+    assert figures(f"codecs --disks {disks}")["recommended"] == "ldpc2d"
+
+
+def test_the_comparison_at_a_given_parity():
+    found = figures("codecs --disks 7 --parity 6")
+    assert [(row["codec"], row["parity"]) for row in found["codecs"]] == [
+        ("ldpc2d", 6),
+        ("mojette", 6),
+    ]
+    assert run("codecs --parity 6").exit_code == 2
 
 
 @pytest.mark.parametrize(
     "line, message",
     [
         ("codecs --disks 2", "from 3 to 64"),
+        ("codecs --disks 6 --parity 6", "from 1 to 5"),
         ("analyze array --columns 8 --degrees 3 --failed 2", "two whole numbers"),
         ("analyze array --columns 8 --degrees 3,9 --failed 2", "one cell from a column"),
         ("analyze array --columns 8 --degrees 3,0 --failed 2", "1 or more"),

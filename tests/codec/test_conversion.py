@@ -51,9 +51,10 @@ def test_peg_gets_the_parity_that_it_needs_to_be_as_safe():
 
 
 def test_a_weaker_code_must_be_chosen():
-    old = build_code("mojette", 8, 5)
+    old = build_code("mojette", 8, 6)
+    assert convert(old, "ldpc2d")[0].tolerates == 6
     with pytest.raises(ShapeError, match="give --parity"):
-        convert(old, "ldpc2d")
+        convert(old, "scldpcl")
     with pytest.raises(ShapeError, match="nearest shape"):
         convert(old, width=5)
     new, warnings = convert(old, "ldpc2d", parity=2)

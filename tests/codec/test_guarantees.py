@@ -7,7 +7,8 @@ import pytest
 
 from harness.codewords import assert_decodes, codeword
 from ldpcfs.codecs import ldpc2d, raid6
-from ldpcfs.codecs.catalog import CODECS, ShapeError, build_code
+from ldpcfs.codecs.catalog import CODECS, MAX_STRIPE_CELLS, ShapeError, build_code
+from ldpcfs.codecs.engine.blaum_roth import BlaumRoth
 from ldpcfs.codecs.engine.planner import Planner
 
 COMMON = [
@@ -42,6 +43,35 @@ def test_the_widest_shapes_on_sampled_patterns(name, parity):
     codeword(planner)
     rng = np.random.default_rng(0)
     assert all(planner.survives(rng.choice(32, parity, replace=False)) for _ in range(20))
+
+
+def test_every_ldpc2d_shape_meets_the_premises_of_the_proof():
+    """A Blaum-Roth code is MDS, and `BlaumRoth.of` accepts only the checks of one."""
+    for parity in CODECS["ldpc2d"].parities:
+        widest = build_code("ldpc2d", 64, parity)
+        assert BlaumRoth.of(widest).layers == parity and widest.cells <= MAX_STRIPE_CELLS
+        narrowest = build_code("ldpc2d", max(parity + 1, 3), parity)
+        assert BlaumRoth.of(narrowest).layers == parity
+
+
+@pytest.mark.parametrize("prime", [11, 17])
+@pytest.mark.parametrize("parity", [5, 6, 7, 8])
+def test_high_parity_is_mds_by_rank_whether_or_not_2_is_a_primitive_root(prime, parity):
+    planner = Planner(ldpc2d.build(11, parity, prime))
+    assert all(map(planner.survives, combinations(range(11), parity)))
+
+
+@pytest.mark.parametrize("disks, parity", [(9, 7), (20, 7), (33, 5), (40, 6), (64, 3), (64, 7)])
+def test_wide_shapes_and_high_parity(disks, parity):
+    planner = Planner(build_code("ldpc2d", disks, parity))
+    code, cells, rng = planner.code, codeword(planner), np.random.default_rng(0)
+    for count in 2, parity - 1, parity, parity, parity:
+        erased = code.erased_by(rng.permutation(disks)[:count])
+        plan = planner.plan(erased, erased)
+        assert not plan.lost.any()
+        assert_decodes(plan, cells, erased)
+    assert not planner.survives(range(parity + 1))
+    assert share_saved(code, 0, 0.75 * parity / disks if parity > 3 else 0.03, 10) == 1
 
 
 @pytest.mark.parametrize("name", ["ldpc2d", "raid6"])
@@ -94,7 +124,8 @@ def test_slopes_of_every_width_survive_half_the_damage_that_the_overhead_allows(
     [
         ("raid6", 8, 3, "8 disks with parity 2"),
         ("ldpc2d", 2, 1, "3 disks with parity 1"),
-        ("ldpc2d", 40, 3, "32 disks with parity 3"),
+        ("ldpc2d", 70, 3, "64 disks with parity 3"),
+        ("ldpc2d", 20, 9, "20 disks with parity 7"),
         ("ldpc2d", 4, 4, "4 disks with parity 3"),
         ("scldpcl", 3, None, "5 disks with parity 3"),
     ],

@@ -1,10 +1,19 @@
 """Every codec at one width, measured, and which to choose."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..catalog import CODECS, MIN_DISKS, build_code, usual_parity, whole_number
+from ..catalog import (
+    CODECS,
+    DEFAULT_CODEC,
+    MIN_DISKS,
+    ShapeError,
+    build_code,
+    usual_parity,
+    whole_number,
+)
 from ..engine.planner import Planner
 from ..engine.repair_planner import fewest_reads
 from .stripe_survival import decodes
@@ -28,22 +37,30 @@ class CodecFigures:
     repair_reads: float
 
 
-def compare_codecs(disks: int) -> list[CodecFigures]:
-    """The codecs that fit this many disks, at their default parity; the one to choose is first.
+def compare_codecs(disks: int, parity: int | None = None) -> list[CodecFigures]:
+    """The codecs that fit this many disks, at this parity or else at their default ones.
 
-    That is the one with the most usable space, to the nearest percent, of those that survive the
-    usual number of disks or come closest. Scattered damage breaks a tie.
+    The one to choose is first. That is the one with the most usable space, to the nearest percent,
+    of those that survive `parity` disks, or else the usual number, or come closest. A tie goes to
+    the default codec, and then to the one that survives the most scattered damage.
     """
     whole_number("disks", disks, MIN_DISKS, max(codec.max_disks for codec in CODECS.values()))
-    shapes = {name: (disks, codec.default_parity(disks)) for name, codec in CODECS.items()}
-    rows = [
-        _measure(name, *shape) for name, shape in shapes.items() if shape in CODECS[name].shapes()
-    ]
+    if parity is not None:
+        offered = [
+            it for codec in CODECS.values() for width, it in codec.shapes() if width == disks
+        ]
+        whole_number("parity", parity, min(offered), max(offered))
+    rows = []
+    for name, codec in CODECS.items():
+        wanted = parity or codec.default_parity(disks)
+        with contextlib.suppress(ShapeError):
+            rows.append(_measure(name, disks, wanted))
     return sorted(
         rows,
         key=lambda row: (
-            -min(row.tolerates_disks, usual_parity(disks)),
+            -min(row.tolerates_disks, parity or usual_parity(disks)),
             -round(row.usable_share, 2),
+            row.codec != DEFAULT_CODEC,
             -row.scattered_damage,
         ),
     )
