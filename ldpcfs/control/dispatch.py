@@ -79,6 +79,8 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
             reshape.bring_online(pool, arguments["disk"], progress)
         case "change of passphrase":
             return change_passphrase(pool, *(bytes.fromhex(arguments[it]) for it in ("old", "new")))
+        case "upgrade":
+            reshape.upgrade(pool)
         case "conversion":
             return _convert(pool, arguments, progress)
     return Health(pool).assess().report()

@@ -29,6 +29,7 @@ _CHANGING: dict[str, dict[str, _Types]] = {
         "options": (dict,),
     },
     "change of passphrase": {"old": (str,), "new": (str,)},  # In hexadecimal.
+    "upgrade": {},
     "disk add": _DISK,
     "disk remove": _DISK,
     "disk offline": _DISK,

@@ -12,6 +12,16 @@ _SHARES_BYTES = (
     "other.stripe = it.stripe AND other.position < it.position + it.length "
     "AND (other.inode, other.start) != (it.inode, it.start)"
 )
+_SEALED = (
+    "(SELECT CASE WHEN coalesce((SELECT stripes FROM holes WHERE segment = it_in.stripe), 0) "
+    ">> (it.stripe - stripe + it.position / capacity) "
+    "& ((2 << ((it.position + it.length - 1) / capacity - it.position / capacity)) - 1) THEN 0 "
+    "ELSE max(length - (it.stripe - stripe) * capacity, 0) END "
+    "FROM stripes it_in JOIN capacities USING (code) "
+    "WHERE stripe = (SELECT max(stripe) FROM stripes WHERE stripe <= it.stripe))"
+)
+"""How far an extent may reach from the stripe that it names: to the end of that one's segment,
+unless it touches a hole."""
 
 
 class Name(NamedTuple):
@@ -96,7 +106,7 @@ class Audit:
             "ORDER BY inode, start LIMIT ?) it"
         )
         cases = "".join(f"WHEN {number:d} THEN {fill:d} " for number, fill in fills.items())
-        sealed = "coalesce((SELECT length FROM stripes WHERE stripe = it.stripe), 0)"
+        sealed = f"coalesce({_SEALED}, 0)"
         room = f"CASE stripe {cases} ELSE {sealed} END" if fills else sealed
         misfits = self._query(
             f"SELECT inode FROM {batch} WHERE start < 0 OR length <= 0 OR position < 0 "
@@ -159,10 +169,9 @@ class Audit:
         return bool(self._query("SELECT 1 FROM attributes WHERE inode = ? AND name = x''", inode))
 
     def extents_of(self, inode: int) -> list[Row]:
-        """Start, length, stripe and position of each, and its stripe's length if that is sealed."""
+        """Start, length, stripe and position of each, and how far it may reach if it is sealed."""
         return self._query(
-            "SELECT start, length, stripe, position, "
-            "(SELECT length FROM stripes WHERE stripe = it.stripe) "
+            f"SELECT start, length, stripe, position, {_SEALED} "
             "FROM extents it WHERE inode = ? ORDER BY start",
             inode,
         )

@@ -10,9 +10,11 @@ from .extents import ExtentRows
 from .members import MemberRows
 from .namespace import Namespace
 from .privacy import Decoder, EnclosingEncoder, Encoder
+from .references import References
 from .retention import Retention
 from .settings import Settings
 from .stripes import StripeRows
+from .usage import Usage
 
 if TYPE_CHECKING:
     from ..format.keys import MasterKey
@@ -31,6 +33,8 @@ class Database:
         self.members = MemberRows(connection)
         self.stripes = StripeRows(connection)
         self.extents = ExtentRows(connection)
+        self.references = References(connection, self.settings)
+        self.usage = Usage(connection, self.references)
         self.namespace = Namespace(connection, self.settings)
         self.retention = Retention(connection, self.namespace, self.extents)
 

@@ -1,16 +1,16 @@
-"""The tables of codes, stripes, damage and tails, and the usage that is derived from them."""
+"""The tables of codes, segments, damage and tails."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
-from ..format.tables import CODES, DAMAGE, STRIPES, TAILS, Row
+from ..format.names import FIRST_SEGMENT
+from ..format.tables import CODES, DAMAGE, FLAWS, HOLES, STRIPES, TAILS, Row
 from .connection import Connection
-
-_SHARE = "1.0 * live / footprint"
 
 _FURTHEST_LOST = 1 << 20
 
 
-class StripeRow(NamedTuple):
+class SegmentRow(NamedTuple):
     number: int
     code: int
     length: int
@@ -29,40 +29,80 @@ class StripeRows:
     def put_code(self, number: int, description: bytes) -> None:
         self._connection.put(CODES, (number, description))
 
-    def count_by_code(self) -> dict[int, int]:
-        return dict(self._query("SELECT code, count(*) FROM stripes GROUP BY code"))
+    def codes_in_use(self) -> list[int]:
+        return [code for (code,) in self._query("SELECT DISTINCT code FROM stripes")]
 
-    def find(self, number: int) -> StripeRow | None:
-        rows = self._query("SELECT * FROM stripes WHERE stripe = ?", number)
-        return StripeRow(*rows[0]) if rows else None
+    def placements(self, code: int, capacity: int) -> list[Row]:
+        """Slots, incomplete columns and whether of format 1; how many segments and stripes so."""
+        return self._query(
+            "SELECT slots, incomplete, stripe < ?, count(*), sum((length + ? - 1) / ?) "
+            "FROM stripes WHERE code = ? GROUP BY 1, 2, 3",
+            *(FIRST_SEGMENT, capacity, capacity, code),
+        )
 
-    def after(self, last: StripeRow | None, limit: int) -> list[StripeRow]:
-        return list(map(StripeRow._make, self._connection.rows_after(STRIPES, last, limit)))
+    def at_or_before(self, number: int) -> SegmentRow | None:
+        sql = "SELECT * FROM stripes WHERE stripe <= ? ORDER BY stripe DESC LIMIT 1"
+        return next(map(SegmentRow._make, self._query(sql, number)), None)
 
-    def put(self, row: Row) -> None:
+    def starting(self, first: int, limit: int, incomplete: bool = False) -> list[SegmentRow]:
+        """In order. With `incomplete`, only those whose own row has such a column."""
+        sql = f"SELECT * FROM stripes WHERE stripe >= ? {'AND incomplete != 0' * incomplete}"
+        rows = self._query(f"{sql} ORDER BY stripe LIMIT ?", first, limit)
+        return list(map(SegmentRow._make, rows))
+
+    def nth(self, index: int) -> int:
+        """The number of the segment that has so many before it, or 0."""
+        rows = self._query("SELECT stripe FROM stripes ORDER BY stripe LIMIT 1 OFFSET ?", index)
+        return int(rows[0][0]) if rows else 0
+
+    def put(self, row: SegmentRow) -> None:
         self._connection.put(STRIPES, row)
 
     def remove(self, number: int) -> None:
         self._connection.delete(STRIPES, (number,))
-        self._connection.delete(DAMAGE, (number,))
 
-    def first_unused(self) -> int:
-        """The number after the highest that has a row or a tail, or that an extent names."""
+    def flaws(self, first: int = 0, end: int = (1 << 63) - 1) -> list[tuple[int, int]]:
+        return self._query("SELECT * FROM flaws WHERE stripe >= ? AND stripe < ?", first, end)
+
+    def set_flaws(self, number: int, incomplete: int | None) -> None:
+        if incomplete is None:
+            self._connection.delete(FLAWS, (number,))
+        else:
+            self._connection.put(FLAWS, (number, incomplete))
+
+    def holes(self, segment: int) -> int:
+        rows = self._query("SELECT stripes FROM holes WHERE segment = ?", segment)
+        return int(rows[0][0]) if rows else 0
+
+    def with_holes(self) -> list[int]:
+        return [number for (number,) in self._query("SELECT segment FROM holes")]
+
+    def set_holes(self, segment: int, stripes: int) -> None:
+        if stripes:
+            self._connection.put(HOLES, (segment, stripes))
+        elif self.holes(segment):
+            self._connection.delete(HOLES, (segment,))
+
+    def first_unused(self, least: int) -> int:
+        """Also above every stripe that has a tail, or that an extent names."""
         sql = "SELECT coalesce(max(stripe) + 1, 0) FROM {}"
-        first = max(int(self._query(sql.format(table))[0][0]) for table in ("stripes", "tails"))
+        first = max(int(self._query(sql.format("tails"))[0][0]), least)
         # An extent whose stripe was lost must never come to point at another file's bytes.
-        ((named,),) = self._query(sql.format("extents WHERE stripe < ?"), first + _FURTHEST_LOST)
-        return max(first, int(named))
+        limit, tables = first + _FURTHEST_LOST, ("extents", "retained_extents")
+        named = (self._query(sql.format(f"{it} WHERE stripe < ?"), limit)[0][0] for it in tables)
+        return max(first, *map(int, named))
 
     def void(self, next_stripe: int) -> list[int]:
-        """Those that have tails as well as a row, or no extents and a number not yet given out."""
+        """Stripes of format 1 that have tails as well as a row, or no extents and a number not yet
+        given out.
+        """
         rows = self._query(
             "SELECT stripe FROM stripes WHERE stripe IN (SELECT stripe FROM tails) UNION "
             "SELECT stripe FROM stripes WHERE stripe >= ? "
             "AND NOT EXISTS (SELECT 1 FROM extents WHERE extents.stripe = stripes.stripe)",
             next_stripe,
         )
-        return [number for (number,) in rows]
+        return [number for (number,) in rows if number < FIRST_SEGMENT]
 
     def damage(self, number: int) -> bytes | None:
         rows = self._query("SELECT cells FROM damage WHERE stripe = ?", number)
@@ -76,9 +116,14 @@ class StripeRows:
         else:
             self._connection.put(DAMAGE, (number, cells))
 
-    def damaged(self) -> list[StripeRow]:
-        rows = self._query("SELECT stripes.* FROM damage JOIN stripes USING (stripe)")
-        return list(map(StripeRow._make, rows))
+    def damaged(self, first: int = 0, end: int = (1 << 63) - 1) -> list[int]:
+        rows = self._query("SELECT stripe FROM damage WHERE stripe >= ? AND stripe < ?", first, end)
+        return [number for (number,) in rows]
+
+    def remove_damage(self, first: int, end: int, among: Collection[int]) -> None:
+        for number in self.damaged(first, end):
+            if number in among:
+                self._connection.delete(DAMAGE, (number,))
 
     def with_tails(self) -> list[tuple[int, int]]:
         """The number and code of each."""
@@ -94,44 +139,3 @@ class StripeRows:
 
     def remove_tails(self, number: int, length: int) -> None:
         self._connection.delete(TAILS, (number, 0, length))
-
-    def count_usage(self, shapes: dict[int, tuple[int, float]]) -> tuple[int, int]:
-        """Once, given each code's capacity and the share of padding that takes no space.
-
-        Returns the total of the live bytes, and of the footprints.
-        """
-        query = self._query
-        query("CREATE TABLE usage (stripe INTEGER PRIMARY KEY, live INTEGER, footprint INTEGER)")
-        for code, (capacity, saved) in shapes.items():
-            query(
-                "INSERT INTO usage SELECT stripe, (SELECT coalesce(sum(length), 0) FROM extents "
-                "WHERE extents.stripe = stripes.stripe), ? - CAST((? - length) * ? AS INTEGER) "
-                "FROM stripes WHERE code = ?",
-                *(capacity, capacity, saved, code),
-            )
-        query(f"CREATE INDEX usage_by_share ON usage ({_SHARE})")
-        ((live, footprint),) = query("SELECT total(live), total(footprint) FROM usage")
-        return int(live), int(footprint)
-
-    def add_usage(self, number: int, footprint: int) -> None:
-        self._query("INSERT INTO usage VALUES (?, 0, ?)", number, footprint)
-
-    def counted_live(self, number: int) -> int | None:
-        rows = self._query("SELECT live FROM usage WHERE stripe = ?", number)
-        return rows[0][0] if rows else None
-
-    def set_live(self, number: int, live: int) -> None:
-        self._query("UPDATE usage SET live = ? WHERE stripe = ?", live, number)
-
-    def remove_usage(self, number: int) -> None:
-        self._query("DELETE FROM usage WHERE stripe = ?", number)
-
-    def dead(self, limit: int) -> list[tuple[StripeRow, int]]:
-        """Those with no live bytes, each with its footprint."""
-        sql = f"SELECT stripes.*, footprint FROM usage JOIN stripes USING (stripe) WHERE {_SHARE}"
-        return [(StripeRow(*row[:-1]), row[-1]) for row in self._query(f"{sql} = 0 LIMIT ?", limit)]
-
-    def emptiest(self, limit: int, below: float) -> list[tuple[int, int, int]]:
-        """Those in use that fill less than this share of their space: number, live, footprint."""
-        sql = f"SELECT * FROM usage WHERE {_SHARE} > 0 AND {_SHARE} < ? ORDER BY {_SHARE} LIMIT ?"
-        return self._query(sql, below, limit)

@@ -21,6 +21,9 @@ class Space(NamedTuple):
     total: int
     free: int
     filesystem: str
+    total_files: int = 0
+    """How many files it can ever hold, or 0 if only their bytes count."""
+    free_files: int = 0
 
 
 class Disk(ABC):
@@ -97,6 +100,10 @@ class Disk(ABC):
 
     @abstractmethod
     def space(self) -> Space: ...
+
+    def punch(self, name: str, offset: int, length: int) -> bool:
+        """Give back the space of a range of a file. False if this disk cannot do that."""
+        return False
 
 
 def is_directory(name: str) -> bool:

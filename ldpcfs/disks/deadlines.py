@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from ..support.errors import os_error
 from .managed import SPIN_UP_DEADLINES, ManagedDisk, heartbeat
+from .scheduler import is_background
 from .serial_calls import Starter, Waiting
 
 Key = TypeVar("Key", bound=Hashable)
@@ -49,10 +50,15 @@ class Calls(Generic[Key, Result]):
             except OSError as error:
                 self.failures[key] = error.with_traceback(None)
             return
-        progress = [time.monotonic()]
+        is_queued = is_background.get() and disk.is_scheduled
+        # Waiting in one of our own queues never counts against a disk while that queue moves.
+        progress = disk.scheduler.progress if is_queued else [time.monotonic()]
 
         def work() -> None:
+            if is_queued and key in self.failures:
+                return  # It was given up while it waited.
             heartbeat.time = progress
+            progress[0] = time.monotonic()
             disk.under_way.add(id(progress))
             try:
                 self._finished.put((key, function(*args), None))
@@ -64,6 +70,8 @@ class Calls(Generic[Key, Result]):
         self._running[key] = disk, progress
         if self._starter:
             self._waiting.append((disk, work))
+        elif is_queued:
+            disk.scheduler.submit(work)
         else:
             disk.workers.submit(work)
 
@@ -86,7 +94,7 @@ class Calls(Generic[Key, Result]):
                 enough_at = now
             expiries = {}
             for key, (disk, progress) in self._running.items():
-                stepped_at = max(progress[0], disk.backend.active_at)
+                stepped_at = max(_last_progress(disk, progress), disk.backend.active_at)
                 if enough_at is None:
                     expiries[key] = stepped_at + disk.deadline * PATIENCE
                 elif disk.may_be_asleep:
@@ -116,6 +124,11 @@ class Calls(Generic[Key, Result]):
         disk, progress = self._running.pop(key)
         disk.stall(progress[0])
         self.failures[key] = os_error(errno.ETIMEDOUT, "it does not answer in time")
+
+
+def _last_progress(disk: ManagedDisk, progress: list[float]) -> float:
+    has_begun = id(progress) in disk.under_way
+    return progress[0] if has_begun else max(progress[0], disk.progress_at)
 
 
 def call(

@@ -46,6 +46,18 @@ class Descriptor:
                 done += os.pwrite(self.number, b"".join(some)[done:], offset + done)
             offset += total
 
+    def write_direct(self, parts: Sequence[Buffer], offset: int) -> None:
+        """Whole blocks, to a file opened with O_DIRECT. Parts in unaligned memory are copied."""
+        self.write([part if _is_aligned(part) else _aligned_copy(part) for part in parts], offset)
+
+    def bring_in(self, start: int, end: int) -> None:
+        """Read a range into the page cache, and copy it nowhere."""
+        nowhere = Descriptor(os.open(os.devnull, os.O_WRONLY | os.O_CLOEXEC))
+        while start < end and (
+            sent := os.sendfile(nowhere.number, self.number, start, end - start)
+        ):
+            start += sent
+
     def read(self, offset: int, into: memoryview) -> int:
         done = 0
         while done < len(into) and (got := os.preadv(self.number, [into[done:]], offset + done)):
@@ -73,6 +85,18 @@ class Descriptor:
     def evict(self) -> None:
         with contextlib.suppress(OSError):
             os.posix_fadvise(self.number, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _is_aligned(part: Buffer) -> bool:
+    is_mutable = isinstance(part, memoryview) and not part.readonly
+    return is_mutable and addressof(c_char.from_buffer(part)) % _ALIGNMENT == 0
+
+
+def _aligned_copy(part: Buffer) -> memoryview:
+    room = memoryview(bytearray(len(part) + _ALIGNMENT))
+    copy = room[-addressof(c_char.from_buffer(room)) % _ALIGNMENT :][: len(part)]
+    copy[:] = part
+    return copy
 
 
 class LocalLeases:

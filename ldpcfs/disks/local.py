@@ -10,7 +10,7 @@ import secrets
 import sys
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..format import names
@@ -19,7 +19,7 @@ from ..support.mounts import mount_holding
 from .base import Buffer, Disk, Space, is_directory, pieces_of
 from .files import SAFELY, Descriptor, LocalLeases, make_directory_durably
 from .lease import Lease, is_lease
-from .linux import open_if_cached
+from .linux import open_if_cached, punch_hole
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -155,6 +155,30 @@ class LocalDisk(Disk):
         for offset, data in pieces:
             file.write([data], offset)
 
+    def write_runs(
+        self, name: str, runs: Iterable[tuple[int, Sequence[Buffer]]], cached: bool
+    ) -> None:
+        """Each is an offset and whole blocks. Unless `cached`, they skip the page cache if they
+        can, which saves a copy and leaves it to what is read.
+        """
+        file, direct = self._open(name, os.O_RDWR), None
+        if not cached and self.caches and self._opens_at_once:
+            with _unless_invalid():
+                direct = self._top().open(name, os.O_RDWR | os.O_DIRECT)
+        for offset, parts in runs:
+            if direct:
+                with _unless_invalid():
+                    direct.write_direct(parts, offset)
+                    continue
+            file.write(parts, offset)
+
+    def read_ahead(self, name: str, start: int, end: int) -> None:
+        self._top().open(name, os.O_RDONLY).bring_in(start, end)
+
+    def punch(self, name: str, offset: int, length: int) -> bool:
+        file = self._open(name, os.O_RDWR)
+        return punch_hole(file.number, offset, length)
+
     def append(self, name: str, offset: int, data: Buffer) -> Descriptor:
         """As `write`, through a descriptor that is kept. It is returned, for an `fdatasync`."""
         file = self._reuse(name)
@@ -168,12 +192,9 @@ class LocalDisk(Disk):
     def read_device(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         if not self.caches:
             return self.read(name, pieces)
-        try:
+        with _unless_invalid():
             file = self._top().open(name, os.O_RDONLY | os.O_DIRECT)
             return [file.read_direct(*piece) for piece in pieces]
-        except OSError as error:
-            if error.errno != errno.EINVAL:  # Some filesystems have no direct I/O.
-                raise
         self.evict(name)
         return self.read(name, pieces)
 
@@ -229,7 +250,10 @@ class LocalDisk(Disk):
     def space(self) -> Space:
         root = self._top()
         usage, device = os.statvfs(root.number), os.fstat(root.number).st_dev
-        return Space(usage.f_blocks * usage.f_frsize, usage.f_bavail * usage.f_frsize, str(device))
+        total, free = usage.f_blocks * usage.f_frsize, usage.f_bavail * usage.f_frsize
+        # Network filesystems make these figures up.
+        files = (0, 0) if self.shared else (usage.f_files, usage.f_favail)
+        return Space(total, free, str(device), *files)
 
     def check_writable(self) -> None:
         """Raise if it is plain, without trying, that a write would be refused."""
@@ -311,3 +335,13 @@ class LocalDisk(Disk):
             recent[name] = file
             while len(recent) > limit:
                 del recent[next(iter(recent))]
+
+
+@contextlib.contextmanager
+def _unless_invalid() -> Iterator[None]:
+    """Some filesystems have no direct I/O, and some devices want larger blocks."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise

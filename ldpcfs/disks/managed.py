@@ -9,9 +9,10 @@ import posixpath
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ..format.names import CHUNKS, LABELS, META, RESERVE
+from ..format.names import CHUNKS, LABELS, META, OWNER, RESERVE
 from ..format.records import BLOCK_BYTES
 from ..support.errors import os_error
 from ..support.workers import Workers, in_parallel
@@ -19,6 +20,7 @@ from . import meter
 from .base import Buffer, Disk, Space, is_directory
 from .files import Descriptor
 from .local import LocalDisk
+from .scheduler import Scheduler
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -29,7 +31,8 @@ SPIN_UP_DEADLINES = 6
 """How many deadlines a drive may need if it has gone to sleep."""
 _AWAKE_SECONDS = 30
 _WINDOW_BYTES = 1 << 20
-_LONGEST_FILE_BYTES = 128 << 20
+_AHEAD_BYTES = 16 << 20
+_LONGEST_FILE_BYTES = 1 << 30
 
 
 class Heartbeat(threading.local):
@@ -54,16 +57,21 @@ class ManagedDisk:
         self._local = disk if isinstance(disk, LocalDisk) else None
         self.remote, self.appends = disk.remote, disk.appends
         self.workers = Workers("disk", 32)
+        self.scheduler = Scheduler()
+        self.progress_at = 0.0
+        """When any call last got something done."""
         self.under_way: set[int] = set()
         self.space = Space(0, 0, "")
         self.unmeasured = 0
         """Bytes written since `space` was measured."""
+        self.unmeasured_files = 0
         self.stalled = False
         self.on_stall: Callable[[], None] = lambda: None
         self.errors = 0
         self._awake_until = 0.0
         self._hung_at: float | None = None
         self._durable_directories = {""}
+        self.punches: bool | None = None
 
     @property
     def location(self) -> str:
@@ -74,6 +82,11 @@ class ManagedDisk:
         return self.backend.instant
 
     @property
+    def is_scheduled(self) -> bool:
+        """It may be on a hard drive, which wants long runs in order."""
+        return not (self.instant or self.remote)
+
+    @property
     def is_shared(self) -> bool:
         """It is a directory on a filesystem whose locks may not reach all who use it."""
         return bool(self._local and self._local.shared)
@@ -81,7 +94,7 @@ class ManagedDisk:
     @property
     def is_idle(self) -> bool:
         """No call is running, not even one that was given up."""
-        return not self.under_way and not self.workers.unfinished
+        return not self.under_way and not self.workers.unfinished and self.scheduler.is_idle
 
     @property
     def may_be_asleep(self) -> bool:
@@ -133,13 +146,14 @@ class ManagedDisk:
         return self._local.mount_point() if self._local else ""
 
     def close(self) -> None:
-        self._durable_directories = {""}
+        self._durable_directories, self.punches = {""}, None
         self.backend.close()
 
     def measure(self) -> None:
-        written = self.unmeasured
+        written, made = self.unmeasured, self.unmeasured_files
         self.space = self.backend.space()
         self.unmeasured = max(self.unmeasured - written, 0)
+        self.unmeasured_files = max(self.unmeasured_files - made, 0)
 
     def read(
         self, name: str, pieces: Sequence[tuple[int, memoryview]], direct: bool = False
@@ -148,7 +162,8 @@ class ManagedDisk:
         is what the device holds, whatever the page cache does.
         """
         try:
-            counts = (self._read_device if direct else self.backend.read)(name, pieces)
+            with self.scheduler:
+                counts = (self._read_device if direct else self.backend.read)(name, pieces)
         except OSError as error:
             if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
                 raise
@@ -171,11 +186,24 @@ class ManagedDisk:
             return True
         return False
 
-    def windows(self, name: str, limit: int) -> Iterator[tuple[int, bytes]]:
+    def read_ahead(self, name: str, start: int, end: int) -> None:
+        """Have a range brought into the page cache, in its turn. It neither waits nor raises."""
+
+        def read(local: LocalDisk) -> None:
+            for offset in range(start, end, _AHEAD_BYTES):
+                with contextlib.suppress(OSError), self.scheduler:
+                    if not self.stalled:
+                        local.read_ahead(name, offset, min(offset + _AHEAD_BYTES, end))
+                        self.scheduler.progress[0] = self.progress_at = time.monotonic()
+
+        if self._local and self.is_scheduled and not self.stalled:
+            self.scheduler.submit(partial(read, self._local))
+
+    def windows(self, name: str, limit: int, start: int = 0) -> Iterator[tuple[int, bytes]]:
         """A file as the device holds it, in pieces with their offsets. An absent one is empty."""
-        for offset in range(0, limit, _WINDOW_BYTES):
+        for offset in range(start, start + limit, _WINDOW_BYTES):
             # Most files are small, and a mapping costs only the pages that are used.
-            size = min(_WINDOW_BYTES, limit - offset)
+            size = min(_WINDOW_BYTES, start + limit - offset)
             window = memoryview(mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE))
             try:
                 (count,) = self.read(name, [(offset, window)], direct=True)
@@ -185,11 +213,11 @@ class ManagedDisk:
             if count < len(window):
                 return
 
-    def read_file(self, name: str, limit: int) -> bytes:
-        return b"".join(window for _, window in self.windows(name, limit))
+    def read_file(self, name: str, limit: int, start: int = 0) -> bytes:
+        return b"".join(window for _, window in self.windows(name, limit, start))
 
     def files(self, directory: str) -> Iterator[str]:
-        """The full name of every file in a top-level directory, or one below; none if absent."""
+        """The full name of every file in a directory, or in one below it; none if it is absent."""
         for name in self._listing(f"{directory}/"):
             inside = self._listing(name) if is_directory(name) else [name]
             yield from (it for it in inside if not is_directory(it))
@@ -217,10 +245,47 @@ class ManagedDisk:
 
     def store(self, name: str, parts: Sequence[Buffer]) -> None:
         """Create or replace a file, durably."""
-        self.backend.put(name, parts)
-        self._account(written=sum(map(len, parts)))
+        self._put(name, parts)
+        self.settle(name)
+
+    def append(
+        self, name: str, offset: int, chunks: Sequence[Sequence[Buffer]], cached: bool
+    ) -> None:
+        """Add chunks to a segment's file, durably. At offset 0 the file is made anew."""
+        if offset or self._local:
+            runs, end = [], offset
+            for parts in chunks:
+                runs.append((end, parts))
+                end += sum(map(len, parts))
+            self._write_runs(name, runs, not offset, cached)
+        else:
+            self._put(name, [part for parts in chunks for part in parts])
         self._sync_content(name)
-        self._sync_entry(name)
+        if not offset:
+            self._sync_entry(name)
+
+    def fill(self, name: str, pieces: Sequence[tuple[int, Buffer]], is_new: bool) -> None:
+        """Write blocks of a file that is being rebuilt. They are not durable before `settle`."""
+        runs: list[tuple[int, list[Buffer]]] = []
+        end = -1
+        for offset, data in pieces:
+            if offset != end:
+                runs.append((offset, []))
+            runs[-1][1].append(data)
+            end = offset + len(data)
+        self._write_runs(name, runs, is_new, cached=False)
+
+    def try_punching(self) -> None:
+        """Set `punches`. It is tried past the end of the owner's note."""
+        self.punches = False
+        self.punches = self.backend.punch(OWNER, 1 << 20, BLOCK_BYTES)
+
+    def punch(self, name: str, ranges: Iterable[tuple[int, int]]) -> None:
+        """Each is an offset and a length. Not durable: what comes back only takes space."""
+        with contextlib.suppress(FileNotFoundError):
+            for offset, length in ranges:
+                self.backend.punch(name, offset, length)
+                self._account()
 
     def begin_extending(self, name: str, offset: int, data: Buffer) -> Descriptor | None:
         """If a file is returned, an `fdatasync` of it does as well as `extend` with no data."""
@@ -256,7 +321,7 @@ class ManagedDisk:
             self._rewrite(name, pieces)
 
     def settle(self, name: str) -> None:
-        """Make durable a file that a process since killed may have left in the page cache."""
+        """Make a file durable, whoever wrote it, even a process that has since been killed."""
         self._sync_content(name)
         self._sync_entry(name)
 
@@ -268,6 +333,29 @@ class ManagedDisk:
     def delete_durably(self, name: str) -> None:
         self.backend.delete(name)
         self._sync_entry(name)
+
+    def _put(self, name: str, parts: Sequence[Buffer]) -> None:
+        self.backend.put(name, parts)
+        self.unmeasured_files += 1
+        self._account(written=sum(map(len, parts)))
+
+    def _write_runs(
+        self, name: str, runs: Sequence[tuple[int, Sequence[Buffer]]], is_new: bool, cached: bool
+    ) -> None:
+        def counted() -> Iterator[tuple[int, Sequence[Buffer]]]:
+            for offset, parts in runs:
+                yield offset, parts
+                self._account(written=sum(map(len, parts)))
+
+        with self.scheduler:
+            if is_new:
+                self._put(name, [])
+            if self._local:
+                self._local.write_runs(name, counted(), cached)
+            else:
+                pieces = [(offset, b"".join(parts)) for offset, parts in runs]
+                self.backend.write(name, pieces)
+                self._account(written=sum(len(data) for _, data in pieces))
 
     def _listing(self, directory: str) -> Sequence[str]:
         try:
@@ -298,7 +386,8 @@ class ManagedDisk:
             raise os_error(errno.EIO, "it does not keep what is written to it")
 
     def _sync_content(self, name: str) -> None:
-        self.backend.sync(name)
+        with self.scheduler:
+            self.backend.sync(name)
         self._account()
         self._awake_until = time.monotonic() + _AWAKE_SECONDS
 
@@ -324,7 +413,7 @@ class ManagedDisk:
         return len(into)
 
     def _account(self, read: int = 0, written: int = 0) -> None:
-        heartbeat.time[0] = time.monotonic()
+        heartbeat.time[0] = self.progress_at = time.monotonic()
         counter = meter.current.get()
         counter.read += read
         counter.written += written

@@ -11,14 +11,19 @@ FINDINGS = f"{META}/findings"
 CREATING = "creating"
 TOP_LEVEL = frozenset({*LABELS, OWNER, CREATING, META, CHUNKS})
 
+FIRST_SEGMENT = 1 << 40
+"""Format 2 numbers its stripes from here. Those below were written as format 1."""
+
 _NUMBER = "([0-7][0-9a-f]{15})"
-_CHUNK = re.compile(f"{CHUNKS}/[0-9a-f]{{3}}/{_NUMBER}")
+_CHUNK = re.compile(f"{CHUNKS}/[0-9a-f]{{3,4}}/{_NUMBER}")
 _JOURNAL = re.compile(f"{META}/journal-{_NUMBER}-[0-9a-f]{{8}}")
 _CHECKPOINT = re.compile(f"{META}/checkpoint-{_NUMBER}")
 
 
 def chunk(stripe: int) -> str:
-    return f"{CHUNKS}/{stripe >> 8 & 0xFFF:03x}/{stripe:016x}"
+    """The file of the segment that begins with this stripe."""
+    fan = f"{stripe >> 8 & 0xFFF:03x}" if stripe < FIRST_SEGMENT else f"{stripe >> 16 & 0xFFFF:04x}"
+    return f"{CHUNKS}/{fan}/{stripe:016x}"
 
 
 def journal(first_sequence: int, token: int) -> str:

@@ -11,11 +11,11 @@ from ..database.database import Database
 from ..format import names
 from ..format.frames import Frame
 from ..format.records import Collector, Kind, seal
-from ..format.tables import DAMAGE, SETTINGS, STRIPES
+from ..format.tables import DAMAGE, FLAWS, SETTINGS, STRIPES
 from ..members.member import Member, Members, ask
 from .scan import JournalScan
 
-TABLES = SETTINGS, STRIPES, DAMAGE
+TABLES = SETTINGS, STRIPES, DAMAGE, FLAWS
 _HEAD = struct.Struct("<Q")
 _LONGEST_BYTES = 256 << 20
 

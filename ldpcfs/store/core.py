@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from ..database.database import Database
-from ..format.tables import DAMAGE, STRIPES, TAILS
+from ..format.tables import DAMAGE, FLAWS, STRIPES, TAILS
 from ..journal.checkpoint import write_checkpoint
 from ..journal.writer import Journal
 from ..members.member import Members
@@ -93,13 +93,16 @@ class Core:
             batches = self.database.encoder.encode(changes.runs())
             if closed:
                 # Extents that we took point into these, so their rows go in this frame as well.
-                # Those of later stripes must not: they depend on changes that we did not take.
+                # Those of later segments must not: they depend on changes that we did not take.
                 self.log.wait_for(closed)
                 with self.lock:
                     for stripe in closed:
                         self.log.journal(stripe)
                     numbers = {stripe.number for stripe in closed}
-                    late = self.database.take_changes_to((STRIPES, DAMAGE, TAILS), numbers)
+                    # A segment's row may cover later stripes by now, whose tails it replaces.
+                    for segment in filter(None, map(self.catalog.segment, list(numbers))):
+                        numbers.update(range(segment.number, segment.end))
+                    late = self.database.take_changes_to((STRIPES, DAMAGE, FLAWS, TAILS), numbers)
                 batches += late.encode()
             if batches or even_if_empty:
                 self.journal.append(batches)

@@ -1,6 +1,8 @@
 """The bytes of files, by inode number."""
 
+import contextlib
 import errno
+from collections.abc import Iterator
 
 from ..database.extents import Extent
 from ..stripes.reader import STREAMING_BYTES
@@ -8,6 +10,7 @@ from ..stripes.stripe import Stripe
 from ..support.errors import os_error
 from .core import Core
 from .extents import END
+from .read_ahead import Streams
 from .reclaim import URGENT, Reclaimer
 
 Located = list[tuple[Extent, Stripe | memoryview]]
@@ -19,6 +22,7 @@ class Data:
     def __init__(self, core: Core, reclaimer: Reclaimer) -> None:
         self._core, self._reclaimer = core, reclaimer
         self._extents, self._log, self._reader = core.extents, core.log, core.reader
+        self._streams = Streams()
         self.requests = 0
         """Counts reads and writes, so that background work can tell when to yield."""
 
@@ -67,13 +71,14 @@ class Data:
         return {number: stripe.fill for number, stripe in self._log.buffered.items()}
 
     def locate(self, inode: int, start: int, length: int) -> Located:
-        """Where the bytes of a range are now."""
+        """Where the bytes of a range are now. Each extent lies within the stripe that it names."""
         self.requests += 1
         extents = self._extents.covering(inode, start, start + length)
-        return [(extent, self._source(extent)) for extent in extents]
+        return [part for extent in extents for part in self._parts(extent)]
 
     def read(self, inode: int, start: int, into: memoryview, located: Located) -> None:
         """Holes read as zeros."""
+        misses = self._reader.misses
         while True:
             done = 0
             try:
@@ -94,27 +99,46 @@ class Data:
             if done < len(into):
                 into[done:] = bytes(len(into) - done)
             if done >= STREAMING_BYTES and isinstance(source, Stripe):
-                self._read_ahead(inode, start + len(into), source)
+                self._read_ahead(inode, start, start + len(into), source, misses)
             return
 
-    def _source(self, extent: Extent) -> Stripe | memoryview:
-        _, length, number, position = extent
-        if buffered := self._log.buffered.get(number):
+    def _parts(self, extent: Extent) -> Iterator[tuple[Extent, Stripe | memoryview]]:
+        start, length, named, position = extent
+        if buffered := self._log.buffered.get(named):
             if 0 <= position <= buffered.fill - length:
-                return buffered.payload
-        elif (stripe := self._core.catalog.get(number)) and 0 <= position <= stripe.length - length:
-            return stripe
-        raise os_error(errno.EIO, f"an extent points outside stripe {number}")
+                yield extent, buffered.payload
+                return
+        elif position >= 0 and (span := self._core.catalog.span(named)):
+            (segment, capacity), catalog = span, self._core.catalog
+            number, position = named + position // capacity, position % capacity
+            while (stripe := catalog.get(number)) and stripe.segment == segment:
+                count = min(length, capacity - position)
+                if position + count > stripe.length:
+                    break
+                yield (start, count, number, position), stripe
+                start, length, number, position = start + count, length - count, number + 1, 0
+                if not length:
+                    return
+        raise os_error(errno.EIO, f"an extent points outside stripe {named}")
 
-    def _read_ahead(self, inode: int, start: int, stripe: Stripe) -> None:
-        if self._reader.is_costly(stripe):
-            depth = self._reader.depth(stripe)
-            with self._core.lock:
-                extents = self._extents.covering(
-                    inode, start, start + depth * stripe.layout.capacity
-                )
-                numbers = dict.fromkeys(it[2] for it in extents if it[1] >= STREAMING_BYTES)
-                coming = [self._core.catalog.get(number) for number in list(numbers)[: depth + 1]]
-            for ahead in filter(None, coming):
+    def _read_ahead(self, inode: int, start: int, end: int, stripe: Stripe, misses: int) -> None:
+        reader, capacity = self._reader, stripe.layout.capacity
+        if window := self._streams.note(inode, start, end, (misses, reader.misses), capacity):
+            reader.read_ahead(self._coming(inode, *window))
+        if reader.is_costly(stripe):
+            depth = reader.depth(stripe)
+            coming = dict.fromkeys(it for it, *_ in self._coming(inode, end, depth * capacity))
+            for ahead in list(coming)[: depth + 1]:
                 if ahead.number != stripe.number:  # Later reads may have finished with it.
-                    self._reader.prefetch(ahead)
+                    reader.prefetch(ahead)
+
+    def _coming(self, inode: int, start: int, length: int) -> list[tuple[Stripe, int, int]]:
+        """The large pieces of a range that are on the disks: stripe, position and length."""
+        pieces = []
+        with self._core.lock, contextlib.suppress(OSError):
+            for extent in self._extents.covering(inode, start, start + length):
+                parts = self._parts(extent) if extent[1] >= STREAMING_BYTES else ()
+                for (_, count, _, position), source in parts:
+                    if isinstance(source, Stripe):
+                        pieces.append((source, position, count))
+        return pieces

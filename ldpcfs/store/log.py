@@ -1,27 +1,31 @@
 """The data log: all writes are appended to the open stripe, which is sealed when it is full."""
 
+import contextlib
 import errno
 import logging
 import secrets
 import threading
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from functools import partial
 
 from ..database.database import Database
 from ..disks.deadlines import waiter
-from ..members.member import NO_SPACE, Members, ask
-from ..members.states import State
+from ..format.names import FIRST_SEGMENT
+from ..members.member import Members
 from ..stripes.layout import Layout
-from ..stripes.sealing import write_stripe
-from ..stripes.stripe import Stripe
+from ..stripes.sealing import Encoded, encode_stripe
 from ..support.errors import PoolError, cause, os_error
 from ..support.workers import Workers
 from .catalog import Catalog
-from .space import RESERVED_STRIPES, Space
+from .sealer import Sealer
+from .space import Space
 
 log = logging.getLogger(__name__)
-_BUFFERED_BYTES = 96 << 20
-_MOST_BUFFERED = 12
+_BUFFERED_BYTES = 168 << 20
+_MOST_BUFFERED = 20
+"""About half are being written while the others fill, so a drive gets ten chunks for each sync."""
+_LARGE_WRITE_BYTES = 64 << 10
 _TAIL_ROW_BYTES = 64 << 10
 _SHORT_SHARE = 40
 """Stripes that are sealed short for speed waste at most one part in this many."""
@@ -31,9 +35,14 @@ SMALL_TAIL_BYTES = 256 << 10
 class Phase(Enum):
     OPEN = auto()
     CLOSED = auto()
+    ENCODING = auto()
+    ENCODED = auto()
     SEALING = auto()
     FAILED = auto()
     SEALED = auto()
+
+
+_UNDER_WAY = Phase.CLOSED, Phase.ENCODING, Phase.ENCODED, Phase.SEALING
 
 
 class Buffered:
@@ -43,8 +52,9 @@ class Buffered:
         self.number, self.layout = number, layout
         self.cells = layout.new_cells()
         self.payload = self.cells.reshape(-1).data[: layout.capacity]
-        self.fill = self.journalled = 0
+        self.fill = self.journalled = self.writes = 0
         self.phase = Phase.OPEN
+        self.encoded: Encoded | None = None
 
 
 class Log:
@@ -64,23 +74,35 @@ class Log:
     ) -> None:
         self._changed, self._database, self._catalog = changed, database, catalog
         self._members, self._space = members, space
-        self._sealers = Workers("seal", _MOST_BUFFERED) if threaded else None
+        self._threads = (Workers("encode", 1), Workers("seal", 1)) if threaded else None
+        self._sealer = Sealer(changed, members, space)
+        self._salt = secrets.randbits(63)
+        self._awaited = -1
+        """The highest stripe that someone has waited for."""
         self.buffered: dict[int, Buffered] = {}
         self.open: Buffered | None = None
         self.failure: OSError | None = None
         """Why stripes cannot be sealed. No more data is accepted while there is one."""
         self.budget = 0
         """How many more stripes users may open. Below zero, compaction is using the reserve."""
+        self._reserve = 0
         self._allowance = 0
         """The space that may be given up in short stripes, to spare the journals."""
         self.least_spare = 0
         """The bytes that the fullest disk has to spare, once the buffered stripes are written."""
         self.next_number = catalog.first_unused
+        if members.version > 1:
+            self.begin_segments()
         self._load_tails()
+
+    def begin_segments(self) -> None:
+        """From now on, stripes get the numbers of format 2."""
+        self.close_stripe()
+        self.next_number = max(self.next_number, FIRST_SEGMENT)
 
     def has_room(self, length: int, reserved: bool = False) -> bool:
         """Whether `length` bytes can be appended at once, without waiting."""
-        budget = self.budget + RESERVED_STRIPES if reserved else self.budget
+        budget = self.budget + self._reserve if reserved else self.budget
         if self.failure or budget < 0:
             return False
         if self.open and length <= len(self.open.payload) - self.open.fill:
@@ -88,8 +110,7 @@ class Log:
         return self._stripes_for(length) <= budget and not self.is_backed_up()
 
     def is_backed_up(self) -> bool:
-        limit = _BUFFERED_BYTES // self._catalog.current.memory_bytes
-        return len(self.buffered) >= min(max(limit, 2), _MOST_BUFFERED)
+        return len(self.buffered) >= self._most_buffered()
 
     def append(self, data: memoryview) -> tuple[int, int, int]:
         """Take what fits in one stripe, given room. Returns its length, stripe and position."""
@@ -98,6 +119,7 @@ class Log:
         data = data[: len(payload) - position]
         stripe.fill = end = position + len(data)
         payload[position:end] = data
+        stripe.writes += 1
         if end == len(payload):
             self._allowance = min(self._allowance + end // _SHORT_SHARE, end)
             self.close_stripe()
@@ -131,24 +153,41 @@ class Log:
     def retry(self) -> None:
         """Seal the stripes that failed, or that a crash left in the journal."""
         self.failure = None
-        for stripe in list(self.buffered.values()):
-            if stripe.phase is Phase.FAILED:
-                self._queue(stripe)
+        if failed := [it for it in self.buffered.values() if it.phase is Phase.FAILED]:
+            self._salt = secrets.randbits(63)  # What an attempt left must not pass for new.
+        for stripe in failed:
+            self._queue(stripe)
 
     def closed(self) -> list[Buffered]:
         return [stripe for stripe in self.buffered.values() if stripe is not self.open]
 
     def wait_for(self, stripes: list[Buffered]) -> None:
         """Until each is sealed or has failed. Takes the lock."""
-        for stripe in stripes:
-            if self._sealers is None:
-                self._seal(stripe)
-            with self._changed:
-                while stripe.phase in (Phase.CLOSED, Phase.SEALING):
-                    if self._database.broken:  # The fault may have kept it from a sealer.
-                        raise os_error(errno.EIO, self._database.broken)
-                    waiter.warn()
-                    self._changed.wait(1)
+        if not stripes:
+            return
+        with self._changed:
+            self._awaited = max(self._awaited, stripes[-1].number)
+        if self._threads:
+            self._threads[1].submit(self._seal)
+        else:
+            for stripe in stripes:
+                self._encode(stripe)
+            self._seal()
+        self._wait_until(lambda: not any(stripe.phase in _UNDER_WAY for stripe in stripes))
+
+    def end_segment(self, number: int) -> None:
+        """Returns once its files are not being appended to, and never will be. Takes the lock."""
+
+        def has_ended() -> bool:
+            self._sealer.end_segment(number)
+            return number not in self._sealer.growing
+
+        self._wait_until(has_ended)
+
+    def is_growing(self, number: int) -> bool:
+        """Whether stripes are on their way to a segment. If not, none ever will be."""
+        self._sealer.end_segment(number)
+        return number in self._sealer.growing
 
     def journal(self, stripe: Buffered) -> None:
         """Put into the metadata whatever of this stripe is neither there nor in chunks."""
@@ -160,13 +199,13 @@ class Log:
 
     def update_budget(self) -> None:
         layout = self._catalog.current
-        left = self._space.stripes_left(layout)
-        self.budget = left - RESERVED_STRIPES - len(self.buffered)
+        left, self._reserve = self._space.stripes_left(layout), self._space.reserved(layout)
+        self.budget = left - self._reserve - len(self.buffered)
         owed = len(self.buffered) * layout.chunk_bytes
         self.least_spare = min(self._space.spare().values(), default=0) - owed
         absent = layout.width - len(self._members.writable())
         if absent > layout.code.tolerates and not self.failure:
-            self.failure = self._too_few_disks()
+            self.failure = self._sealer.too_few_disks()
 
     def _is_quicker_sealed(self, stripe: Buffered) -> bool:
         layout = stripe.layout
@@ -187,23 +226,74 @@ class Log:
         self._database.settings.set("next_stripe", self.next_number)
         return self.open
 
+    def _most_buffered(self) -> int:
+        return min(max(_BUFFERED_BYTES // self._catalog.current.memory_bytes, 2), _MOST_BUFFERED)
+
+    def _wait_until(self, condition: Callable[[], bool]) -> None:
+        with self._changed:
+            while not condition():
+                if self._database.broken:  # The fault may have kept a stripe from the sealer.
+                    raise os_error(errno.EIO, self._database.broken)
+                waiter.warn()
+                self._changed.wait(1)
+
     def _queue(self, stripe: Buffered) -> None:
         stripe.phase = Phase.CLOSED
-        if self._sealers:
-            self._sealers.submit(partial(self._seal, stripe))
+        if self._threads:
+            self._threads[0].submit(partial(self._encode, stripe))
 
-    def _seal(self, buffered: Buffered) -> None:
+    def _encode(self, stripe: Buffered) -> None:
         with self._changed:
-            if buffered.phase is not Phase.CLOSED or self._database.broken:
+            if stripe.phase is not Phase.CLOSED or self._database.broken:
                 return
-            buffered.phase = Phase.SEALING
-        try:
-            stripe = self._write(buffered)
+            stripe.phase, salt = Phase.ENCODING, self._salt
+        with self._failing([stripe]):
+            stripe.encoded = encode_stripe(
+                stripe.number, stripe.layout, stripe.fill, salt, self._members.seed, stripe.cells
+            )
+            stripe.phase = Phase.ENCODED
+            if self._threads:
+                self._threads[1].submit(self._seal)
+
+    def _seal(self) -> None:
+        """Write all the stripes that are ready, with one sync for each file."""
+        with self._changed:
+            self._wait_until(lambda: not self._sealer.growing)
+            batch = [it for it in self.buffered.values() if it.phase is Phase.ENCODED]
+            if not batch or self._database.broken or self._should_gather(batch):
+                return
+            runs = self._sealer.arrange([it.encoded for it in batch if it.encoded])
+            for stripe in batch:
+                stripe.phase, stripe.encoded = Phase.SEALING, None
+        with self._failing(batch):
+            # What came in large writes is seldom read soon, and is quick to read ahead if it is.
+            is_bulk = all(it.fill >= it.writes * _LARGE_WRITE_BYTES for it in batch)
+            self._sealer.write(runs, cached=not is_bulk)
             with self._changed:
-                self._catalog.add(stripe)
-                buffered.phase = Phase.SEALED
-                del self.buffered[buffered.number]
+                for run in runs:
+                    if run.stripes:
+                        self._catalog.extend(run.segment, run.stripes)
+                    for sealed in run.stripes:
+                        self.buffered.pop(sealed.number).phase = Phase.SEALED
                 self.update_budget()
+            for error in filter(None, (run.error for run in runs)):
+                raise error
+
+    def _should_gather(self, batch: list[Buffered]) -> bool:
+        """An object cannot be appended to, so its segment must be written all at once."""
+        if batch[0].number < FIRST_SEGMENT or all(it.disk.appends for it in self._members):
+            return False
+        if any(it.number <= self._awaited for it in batch):
+            coming = (it for it in self.buffered.values() if it.number <= self._awaited)
+            return any(it.phase in (Phase.CLOSED, Phase.ENCODING) for it in coming)
+        return len(batch) < self._most_buffered() * 4 // 5
+
+    @contextlib.contextmanager
+    def _failing(self, stripes: list[Buffered]) -> Iterator[None]:
+        """Those that this block leaves in the phase that they are in now have failed."""
+        phase = stripes[0].phase
+        try:
+            yield
         except Exception as error:
             expected = isinstance(error, OSError)
             log.error("cannot write a stripe: %s", cause(error), exc_info=not expected)
@@ -212,36 +302,13 @@ class Log:
             )
         finally:
             with self._changed:
-                if buffered.phase is Phase.SEALING:
-                    buffered.phase = Phase.FAILED
+                for stripe in stripes:
+                    if stripe.phase is phase:
+                        stripe.phase = Phase.FAILED
+                        self._sealer.end_segment()
+                if phase is Phase.SEALING:
+                    self._sealer.growing = set()
                 self._changed.notify_all()
-
-    def _write(self, buffered: Buffered) -> Stripe:
-        layout, number = buffered.layout, buffered.number
-        with self._changed:
-            members = self._space.place(layout, number, buffered.fill)
-        slots, salt = bytes(member.slot for member in members), secrets.randbits(63)
-        stripe = Stripe(number, layout, buffered.fill, salt, frozenset(), slots, self._members.seed)
-        disks = [member.disk if member.writable else None for member in members]
-        missed = {column for column, disk in enumerate(disks) if disk is None}
-        if len(missed) > layout.code.tolerates:
-            raise self._too_few_disks()
-        failures = write_stripe(stripe, buffered.cells, disks)
-        stripe.incomplete = frozenset(missed | failures.keys())
-        written = len(stripe.incomplete) <= layout.code.tolerates
-        no_space = {c for c, error in failures.items() if error.errno in NO_SPACE}
-        for column, error in failures.items():
-            if written or column not in no_space:
-                members[column].fail(error)
-        if not written:
-            ask(filter(lambda it: it.readable, members), lambda it: it.disk.delete([stripe.name]))
-            raise os_error(errno.ENOSPC) if no_space else self._too_few_disks()
-        return stripe
-
-    def _too_few_disks(self) -> OSError:
-        if any(member.state is State.FULL for member in self._members):
-            return os_error(errno.ENOSPC)
-        return os_error(errno.EIO, "more disks are out of use than the code can stand")
 
     def _load_tails(self) -> None:
         for number, code in self._database.stripes.with_tails():

@@ -7,7 +7,7 @@ from ..database.database import Database
 from ..database.members import MemberRow
 from ..disks.managed import ManagedDisk
 from ..format import names
-from ..format.labels import MAX_DISKS, Label, Whereabouts
+from ..format.labels import MAX_DISKS, VERSION, Label, Whereabouts
 from ..journal.replicas import is_in_sync
 from ..journal.scan import JournalScan, scan_journal
 from ..members.member import Member, Members, ask
@@ -161,6 +161,18 @@ class Membership:
         with self._core.commit_lock:
             self._members.wrapped_key = wrapped
             return self._members.label(self._members.writable(), self._core.journal.floor)
+
+    def upgrade(self) -> None:
+        """To the newest format. The labels say so before anything is written in it."""
+        core, members = self._core, self._members
+        with core.commit_lock:
+            members.version = VERSION
+            if len(members.label(members.writable(), core.journal.floor)) < members.majority:
+                core.read_only = NO_MAJORITY
+                raise PoolError(f"the upgrade is unfinished: {NO_MAJORITY}")
+            with core.lock:
+                core.log.begin_segments()
+                core.update_space()
 
     def end_session(self) -> None:
         members = self._members

@@ -1,18 +1,18 @@
-"""Giving space back: deleting dead stripes, and moving what lives in a stripe to the log."""
+"""Giving space back: deleting dead segments, punching out dead stripes, and compaction."""
 
 import contextlib
 import errno
 import threading
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 from ..members.member import Member, ask, write_to
 from ..members.states import State
-from ..stripes.decoding import Image
-from ..stripes.reader import cells_under
+from ..stripes.segment import Segment
 from ..support.errors import os_error
 from .core import Core
-from .space import RESERVED_STRIPES
+from .relocation import relocate
 
 RELAXED, URGENT = 1.2, 1.35
 """Above these ratios of space taken to space needed, compaction starts, and writers help."""
@@ -22,6 +22,7 @@ _ROUND_STRIPES = 3
 """A round's commit may seal a part-filled stripe, so it must win more than one."""
 _WORTH_MOVING = 0.9
 _AT_ONCE = 256
+_MOST_ROUNDS = 6
 
 
 class Reclaimer:
@@ -31,7 +32,7 @@ class Reclaimer:
         self._core = core
         self._compacting = threading.RLock()
         self.unmovable: set[int] = set()
-        """Stripes with bytes that cannot be read today. They stay as they are."""
+        """Segments with bytes that cannot be read today. They stay as they are."""
         self.is_behind = False
         """Waste grows faster than the background compacts it."""
 
@@ -52,7 +53,7 @@ class Reclaimer:
         with self._compacting:
             self.reap()
             # Bounded, because with disks of different sizes a freed stripe may free no full disk.
-            for _ in range(2 * RESERVED_STRIPES):
+            for _ in range(_MOST_ROUNDS):
                 if self._finds_room(length) or log.failure:
                     return
                 catalog = core.catalog
@@ -63,33 +64,82 @@ class Reclaimer:
                 raise os_error(errno.ENOSPC)
 
     def reap(self) -> int:
-        """Delete the stripes that nothing points to. Returns how many there were."""
+        """Delete the segments and stripes that nothing points to. Returns how many there were."""
         # A writer must not conclude that the pool is full while their chunks are being deleted.
         with self._compacting:
-            return self._reap()
+            return self._delete_segments() + self._punch_stripes()
 
-    def _reap(self) -> int:
+    def _delete_segments(self) -> int:
         core, count = self._core, 0
         self.count_usage()
         while True:
             # No commit may be under way: it would take these rows without the extents before them.
             with core.commit_lock:
                 with core.lock:
-                    dead = core.catalog.remove_dead(4 * _AT_ONCE)
+                    dead = core.catalog.remove_dead(4 * _AT_ONCE, core.log.is_growing)
                 if not dead:
                     return count
                 core.commit()
-            chunks: dict[Member, list[str]] = defaultdict(list)
-            for stripe in dead:
-                core.reader.forget(stripe.number)
-                with core.lock:
-                    core.suspects.pop(stripe.number, None)
-                for member in map(core.members.by_slot.get, stripe.slots):
-                    if member and member.state in (State.CURRENT, State.FULL):
-                        chunks[member].append(stripe.name)
-            delete_files(chunks)
+            files: dict[Member, list[str]] = defaultdict(list)
+            for segment in dead:
+                self._forget(segment.numbers())
+                for _, member in self._holders(segment):
+                    files[member].append(segment.name)
+            delete_files(files)
             core.update_space()
             count += len(dead)
+
+    def _punch_stripes(self) -> int:
+        """Only if every disk can, since a hole counts as free space. Otherwise compaction must."""
+        core, shrunk = self._core, self._core.catalog.shrunk
+        dead: list[tuple[Segment, list[int]]] = []
+        if not shrunk or not self._can_punch():
+            return 0
+        with core.commit_lock:
+            while shrunk:
+                with core.lock:
+                    dead += filter(None, [core.catalog.remove_dead_stripes(shrunk.pop())])
+            if dead:
+                core.commit()
+        for _, numbers in dead:
+            self._forget(numbers)
+        self.punch([segment for segment, _ in dead])
+        return sum(len(numbers) for _, numbers in dead)
+
+    def punch(self, segments: list[Segment]) -> None:
+        """Give back the space of their holes, which a commit has recorded."""
+        work: dict[Member, list[tuple[Segment, int]]] = defaultdict(list)
+        for segment in segments:
+            for column, member in self._holders(segment):
+                work[member].append((segment, column))
+
+        def punch(member: Member) -> None:
+            for segment, column in work[member]:
+                member.disk.punch(segment.name, segment.hole_ranges(column))
+            member.disk.measure()
+
+        if work:
+            ask(work, punch)
+            self._core.update_space()
+
+    def _can_punch(self) -> bool:
+        members = self._core.members
+        disks = [member for member in members if member.state in (State.CURRENT, State.FULL)]
+        if len(disks) < len(members.all):
+            return False
+        if unknown := [member for member in disks if member.disk.punches is None]:
+            ask(unknown, lambda member: member.disk.try_punching())
+        return all(member.disk.punches for member in disks)
+
+    def _holders(self, segment: Segment) -> list[tuple[int, Member]]:
+        members = enumerate(map(self._core.members.by_slot.get, segment.slots))
+        return [(c, it) for c, it in members if it and it.state in (State.CURRENT, State.FULL)]
+
+    def _forget(self, stripes: Iterable[int]) -> None:
+        for number in stripes:
+            self._core.reader.forget(number)
+            with self._core.lock:
+                self._core.suspects.pop(number, None)
 
     def count_usage(self) -> None:
         more = True
@@ -124,53 +174,23 @@ class Reclaimer:
                 if not self._compact_some(_WORTH_MOVING):
                     return
 
-    def relocate(self, number: int) -> bool:
-        """Append a stripe's live bytes to the log, which leaves it dead. False if any are lost.
+    def relocate(self, number: int, on_progress: Callable[[int], None] = lambda _: None) -> bool:
+        """Append a segment's live bytes to the log, leaving it dead. False if any are lost.
 
         The log has the current code and the current disks, so this is also how a pool changes its
-        code or empties a disk.
+        code or empties a disk. `on_progress` is told the bytes done, and may raise to stop it.
         """
-        core = self._core
         with self._compacting:
-            with core.lock:
-                stripe = core.catalog.get(number)
-                extents = core.database.extents.in_stripe(number, -1)
-            if stripe is None or not extents:
-                return True
-            if not _lie_apart(extents, stripe.length):  # A copy would pass for sound.
+            make_room = partial(self.make_room, reserved=True)
+            if not (moved := relocate(self._core, number, make_room, on_progress)):
                 self.unmovable.add(number)
-                return False
-            image = Image(stripe, core.reader.disks(stripe))
-            live = cells_under(stripe, [(position, length) for *_, length, position in extents])
-            if core.reader.recover(image, live).any():
-                with core.lock:
-                    if core.catalog.get(number) is None:
-                        return True
-                self.unmovable.add(number)
-                return False
-            while blocked := self._move_some(image):
-                if blocked > 0:
-                    self.make_room(blocked, reserved=True)
-            return True
-
-    def _move_some(self, image: Image) -> int:
-        """Returns 0 when done, -1 when there is more, or the length that found no room."""
-        core = self._core
-        with core.lock:
-            core.check_writable()
-            # Extents can only have shrunk since the image was read.
-            extents = core.database.extents.in_stripe(image.stripe.number, _AT_ONCE)
-            for inode, start, length, position in extents:
-                if not core.log.has_room(length, reserved=True):
-                    return length
-                core.write(inode, start, image.bytes_at(position, length))
-        return -1 if extents else 0
+            return moved
 
     def _compact_some(self, below: float) -> bool:
-        """Empty the emptiest stripes until a few stripes' worth is won. Returns whether any was."""
+        """Empty the emptiest segments until a few stripes' worth is won. Says whether any was."""
         core, won = self._core, 0
         with core.lock:
-            victims = core.database.stripes.emptiest(_AT_ONCE + len(self.unmovable), below)
+            victims = core.database.usage.emptiest(_AT_ONCE + len(self.unmovable), below)
         for number, live, footprint in victims:
             if number not in self.unmovable and self.relocate(number):
                 won += footprint - live
@@ -209,13 +229,3 @@ def delete_files(files: dict[Member, list[str]]) -> None:
         member.disk.measure()
 
     ask(files, delete)
-
-
-def _lie_apart(extents: list[tuple[int, int, int, int]], stripe_length: int) -> bool:
-    """Whether each of a stripe's extents, in the order of their positions, has bytes of its own."""
-    end = 0
-    for *_, length, position in extents:
-        if position < end or length <= 0:
-            return False
-        end = position + length
-    return end <= stripe_length

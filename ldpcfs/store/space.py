@@ -1,16 +1,18 @@
-"""How much more a pool can hold, and which disks the next stripe goes to."""
+"""How much more a pool can hold, and which disks the next segment goes to."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
+from ..format.names import FIRST_SEGMENT
 from ..journal.writer import Journal
 from ..members.member import Member, Members
 from ..members.states import State
 from ..stripes.layout import Layout
+from ..stripes.segment import MOST_STRIPES
 
-RESERVED_STRIPES = 3
-"""Kept for compaction, which must write before it can delete."""
-
+_FEWEST_SEGMENTS = 64
+"""A segment takes no more of a disk than this part, since one must be kept free for compaction."""
+_METADATA_FILES = 16
 _MAX_JOURNAL_BYTES = 32 << 20
 _MIN_JOURNAL_BYTES = 1 << 20
 
@@ -22,6 +24,7 @@ class Space:
         self._members, self._journal = members, journal
         self.checkpoint_bytes = checkpoint_bytes
         self._credit: dict[Member, float] = defaultdict(float)
+        self._turn: int | None = None
 
     @property
     def journal_limit(self) -> int:
@@ -50,6 +53,21 @@ class Space:
         least = -self.reserve // 2
         return sum(spare > least for spare in self.spare().values()) >= self._members.majority
 
+    def reserved(self, layout: Layout) -> int:
+        """The stripes that are kept for compaction, which must write before it can delete."""
+        return 2 + self._usual_length(layout)
+
+    def segment_length(self, layout: Layout, stripe: int, members: Collection[Member]) -> int:
+        """How many stripes a segment that begins now on these members may take."""
+        if stripe < FIRST_SEGMENT:
+            return 1
+        room = self.room(layout)
+        least = min((room[member] for member in members if member in room), default=0)
+        # Where there is a choice of disks, shorter segments let them all fill to the end.
+        return max(
+            min(self._usual_length(layout), least // (8 if len(room) > layout.width else 1)), 1
+        )
+
     def stripes_left(
         self,
         layout: Layout,
@@ -57,13 +75,13 @@ class Space:
         only: Collection[Member] | None = None,
     ) -> int:
         """How many more stripes fit, given the bytes that will be `returned` to each disk."""
-        rooms = self._room(layout, returned or {})
+        rooms = self.room(layout, returned)
         room = [chunks for member, chunks in rooms.items() if only is None or member in only]
         return most_stripes(room, min(layout.width, len(room)))
 
     def place(self, layout: Layout, stripe: int, length: int) -> list[Member]:
         """A member for each column, so that all disks fill in proportion to their free space."""
-        room = self._room(layout, {})
+        room = self.room(layout)
         shares = fill_shares(list(room.values()), layout.width)
         credit = self._credit
         for member, share in zip(room, shares, strict=True):
@@ -77,7 +95,8 @@ class Space:
         absent = [it for it in self._members if it not in room and not it.leaving]
         chosen = sorted((chosen + absent)[: layout.width], key=lambda member: member.slot)
         assert len(chosen) == layout.width
-        turn = stripe % layout.width
+        self._turn = stripe % FIRST_SEGMENT if self._turn is None else self._turn + 1
+        turn = self._turn % layout.width
         chosen = chosen[turn:] + chosen[:turn]
         if length == layout.capacity:
             return chosen
@@ -87,15 +106,31 @@ class Space:
         members = dict(zip(columns, sorted(chosen, key=lambda it: room.get(it, 0)), strict=True))
         return [members[column] for column in range(layout.width)]
 
-    def _room(self, layout: Layout, returned: Mapping[Member, int]) -> dict[Member, int]:
+    def room(
+        self, layout: Layout, returned: Mapping[Member, int] | None = None
+    ) -> dict[Member, int]:
         """How many chunks fit on each disk in use. A full disk counts; an absent one does not."""
-        return {
-            member: 0
-            if member.state is State.FULL
-            else max(spare + returned.get(member, 0), 0) // layout.chunk_bytes
-            for member, spare in self.spare().items()
-            if not member.leaving
-        }
+        spare, length = self.spare(), self._usual_length(layout)
+        sharers, room = Counter(member.disk.space.filesystem for member in spare), {}
+        for member in (it for it in spare if not it.leaving):
+            back, space = (returned or {}).get(member, 0), member.disk.space
+            chunks = (spare[member] + back) // layout.chunk_bytes
+            if space.total_files:
+                files = space.free_files // sharers[space.filesystem] - member.disk.unmeasured_files
+                files -= _METADATA_FILES + files // 128  # Directories take inodes too.
+                chunks = min(chunks, files * length + back // layout.chunk_bytes)
+            room[member] = 0 if member.state is State.FULL else max(chunks, 0)
+        return room
+
+    def _usual_length(self, layout: Layout) -> int:
+        if self._members.version == 1:
+            return 1
+        shares = self._shares()
+        size = min((total for total, _ in shares.values()), default=0) // _FEWEST_SEGMENTS
+        for space in (member.disk.space for member in shares):
+            if space.total_files:  # Full segments must use up the bytes before the inodes.
+                size = max(size, 2 * space.total // space.total_files)
+        return min(max(size // layout.chunk_bytes, 1), MOST_STRIPES)
 
     def _shares(self) -> dict[Member, tuple[int, int]]:
         """Total and free bytes. Disks on one filesystem split it between them."""
@@ -108,7 +143,7 @@ class Space:
                 free // sharers[filesystem] - member.disk.unmeasured,
             )
             for member in members
-            for total, free, filesystem in [member.disk.space]
+            for total, free, filesystem, *_ in [member.disk.space]
         }
 
 

@@ -139,7 +139,8 @@ class Store:
         self._reclaimer.count_usage()
         with core.lock:
             buffered = core.log.buffered.values()
-            used = catalog.live + sum(catalog.live_in(stripe.number) for stripe in buffered)
+            live_bytes = core.database.references.live_bytes
+            used = catalog.live + sum(live_bytes(stripe.number) for stripe in buffered)
             taken = catalog.footprint + sum(stripe.layout.capacity for stripe in buffered)
             return used, max(taken - used + core.log.budget * catalog.current.capacity, 0)
 

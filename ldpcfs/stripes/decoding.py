@@ -12,7 +12,8 @@ from ..disks.base import pieces_of
 from ..disks.deadlines import Calls
 from .checksums import checksums
 from .headers import load_band
-from .stripe import Disks, Stripe
+from .layout import Runs
+from .stripe import Chunks, Disks, Stripe
 
 if TYPE_CHECKING:
     from ..codecs.engine.planner import Plan
@@ -28,8 +29,9 @@ class Image:
     among them that a disk should have had. Callers that share an image hold `lock`.
     """
 
-    def __init__(self, stripe: Stripe, disks: Disks) -> None:
+    def __init__(self, stripe: Stripe, disks: Disks, chunks: Chunks | None = None) -> None:
         self.stripe, self.disks, self.layout = stripe, disks, stripe.layout
+        self.chunks = chunks or {}
         self.lock = threading.Lock()
         self.cells = self.layout.new_cells()
         self.padding = self.layout.padding(stripe.length)
@@ -38,6 +40,8 @@ class Image:
         self.damaged_headers: set[int] = set()
         self.served = 0
         """How many bytes have been copied out of it."""
+        self.has_waited = False
+        """For a device, because the page cache lacked something."""
         self._patient = self._direct = False
         self._doubtful = {
             column
@@ -130,10 +134,14 @@ class Image:
             if disk is None or not len(numbers):
                 continue
             runs = self.layout.runs(numbers)
+            if column in self.chunks:
+                self._copy_in(self.chunks[column], numbers, runs)
+                continue
+            runs[:, 0] += self.stripe.offset(column)
             if not self._direct and disk.gather_cached(name, memory, runs):
                 self._verify(numbers)  # At once, while the processor's cache still has them.
                 continue
-            asked[column] = numbers, runs
+            asked[column], self.has_waited = (numbers, runs), True
             if disk.stalled and not self._patient:
                 calls.failures[column] = TimeoutError()
             else:
@@ -156,12 +164,22 @@ class Image:
                 runs.tolist(), calls.results[column], strict=True
             ):
                 if count < length:
-                    beyond = self.layout.offset_of[numbers] + CELL_BYTES > offset + count
-                    self.known[numbers[beyond]] = False
+                    self._forget_beyond(numbers, offset + count - self.stripe.offset(column))
         bad = cells & ~self.known
         self.damaged |= bad & ~self.erased
         self.erased |= bad
         return not bad.any()
+
+    def _copy_in(self, chunk: NDArray[np.uint8], numbers: NDArray[np.int64], runs: Runs) -> None:
+        memory = self.cells.reshape(-1)
+        for offset, position, length in runs.tolist():
+            found = chunk[offset : offset + length]
+            memory[position : position + len(found)] = found
+        self._verify(numbers)
+        self._forget_beyond(numbers, len(chunk))
+
+    def _forget_beyond(self, numbers: NDArray[np.int64], chunk_bytes: int) -> None:
+        self.known[numbers[self.layout.offset_of[numbers] + CELL_BYTES > chunk_bytes]] = False
 
     def _verify(self, numbers: NDArray[np.int64]) -> None:
         stripe = self.stripe
@@ -173,7 +191,9 @@ class Image:
 
     def _load_checksums(self) -> None:
         for band in set(range(self.layout.bands)) - self.stripe.bands_known:
-            self.damaged_headers |= load_band(self.stripe, band, self.disks, self._patient)
+            self.damaged_headers |= load_band(
+                self.stripe, band, self.disks, self.chunks, self._patient
+            )
             if band not in self.stripe.bands_known:
                 self.erased[self.layout.band_cells[band]] = True
 

@@ -4,22 +4,32 @@ import numpy as np
 
 from ..disks.deadlines import call
 from ..format.records import BLOCK_BYTES, Collector, Kind
-from .stripe import Disks, Stripe
+from .stripe import Chunks, Disks, Stripe
 
 
-def load_band(stripe: Stripe, band: int, disks: Disks, patient: bool = False) -> set[int]:
-    """Merge headers until the band's checksums are whole. Returns the columns found damaged."""
+def load_band(
+    stripe: Stripe, first: int, disks: Disks, chunks: Chunks, patient: bool = False
+) -> set[int]:
+    """Merge headers until the checksums of the band of column `first` are whole, beginning with
+    that column's own. Returns the columns found damaged.
+    """
     layout, damaged = stripe.layout, set()
-    collector = Collector(Kind.CHECKSUMS, stripe.seed)
+    band, collector = first % layout.bands, Collector(Kind.CHECKSUMS, stripe.seed)
     holders = [(c, disk) for c in range(band, layout.width, layout.bands) if (disk := disks[c])]
-    holders.sort(key=lambda it: (it[0] in stripe.incomplete, it[1].stalled, it[1].remote))
+    holders.sort(
+        key=lambda it: (it[0] in stripe.incomplete, it[1].stalled, it[1].remote, it[0] != first)
+    )
     for column, disk in holders:
-        if disk.stalled and not patient:
-            continue
         header = memoryview(bytearray(layout.header_bytes[column]))
         try:
-            if not disk.read_cached(stripe.name, 0, header):
-                call(disk, disk.read, stripe.name, [(0, header)], patient=patient)
+            if column in chunks:
+                found = chunks[column][: len(header)]
+                header[: len(found)] = found.data
+            elif disk.stalled and not patient:
+                continue
+            elif not disk.read_cached(stripe.name, stripe.offset(column), header):
+                pieces = [(stripe.offset(column), header)]
+                call(disk, disk.read, stripe.name, pieces, patient=patient)
         except TimeoutError:
             continue
         except OSError:

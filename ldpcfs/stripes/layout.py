@@ -1,4 +1,4 @@
-"""Where a code's cells and checksums lie in chunk files."""
+"""Where a code's cells and checksums lie in chunks."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 Runs = NDArray[np.int64]
 """A row for each run of cells that are neighbours both in a chunk and in memory: its offset in the
-file, its position in the stripe's memory, and its length in bytes."""
+chunk, its position in the stripe's memory, and its length in bytes."""
 
 _BAND_COLUMNS = 8
 
@@ -24,8 +24,8 @@ _BAND_COLUMNS = 8
 class Layout:
     """A chunk is a header, then its column's cells.
 
-    Columns form bands of at least eight. The header holds the checksums of the whole band, so a
-    cell can be verified even when it had to be decoded because its own chunk is gone.
+    Columns form bands of at least eight, and of more than the code can lose. The header holds the
+    checksums of the whole band, so a cell can be verified even when its own chunk is gone.
     """
 
     def __init__(self, number: int, code: Code) -> None:
@@ -35,7 +35,7 @@ class Layout:
         self.columns = [np.array(column, np.int64) for column in code.columns]
         self.data_columns = sorted(set(code.column_of[: code.data_cells].tolist()) - {-1})
         self.is_systematic = bool((code.column_of[: code.data_cells] >= 0).all())
-        self.bands = max(code.width // _BAND_COLUMNS, 1)
+        self.bands = max(code.width // max(_BAND_COLUMNS, code.tolerates + 1), 1)
         self.every_cell = np.arange(code.cells)
         owner = np.where(code.column_of >= 0, code.column_of, self.every_cell)
         self.band_of = owner % self.bands
@@ -49,6 +49,10 @@ class Layout:
             self.offset_of[cells] = self.header_bytes[column] + CELL_BYTES * np.arange(len(cells))
         apart = (np.diff(self.offset_of) != CELL_BYTES) | (np.diff(code.column_of) != 0)
         self._run_of = np.concatenate(([0], np.cumsum(apart)))
+        self.column_bytes = [
+            header + CELL_BYTES * len(cells)
+            for header, cells in zip(self.header_bytes, self.columns, strict=True)
+        ]
         self.chunk_bytes = max(self.header_bytes) + CELL_BYTES * max(map(len, self.columns))
         self.padding_saves = code.rate * float((code.column_of[: code.data_cells] >= 0).mean())
         self.memory_bytes = code.cells * CELL_BYTES
@@ -61,7 +65,7 @@ class Layout:
 
     @cached_property
     def places(self) -> list[tuple[int, int, int]]:
-        """For each data cell: its column (-1 if unstored), file offset, and the end of its run."""
+        """For each data cell: its column (-1 if unstored), offset in the chunk, and run's end."""
         places = [(-1, 0, 0)] * self.code.data_cells
         for column, cells in enumerate(self.columns):
             for offset, position, length in self.runs(cells[cells < self.code.data_cells]).tolist():
@@ -87,6 +91,17 @@ class Layout:
         return np.stack(
             (self.offset_of[starts], starts * CELL_BYTES, np.diff(edges) * CELL_BYTES), 1
         )
+
+    def stored_runs(self, length: int) -> list[Runs]:
+        """For each column, those of the cells that a stripe of this length stores."""
+        if length == self.capacity:
+            return self._full_runs
+        padding = self.padding(length)
+        return [self.runs(self.stored(column, padding)) for column in range(self.width)]
+
+    @cached_property
+    def _full_runs(self) -> list[Runs]:
+        return list(map(self.runs, self.columns))
 
     def padding(self, length: int) -> Mask:
         """The data cells past a payload of this length. They are zero, and are never read."""

@@ -2,18 +2,21 @@
 
 import errno
 import threading
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from ..codecs.code import CELL_BYTES, Mask
 from ..disks.deadlines import call
+from ..disks.managed import ManagedDisk
 from ..members.member import Members
 from ..support.errors import os_error
 from ..support.workers import Workers
 from .checksums import run_is_intact
 from .decoding import Image
 from .headers import load_band
+from .segment import Segment
 from .stripe import Disks, Stripe
 
 _CACHED_BYTES = 72 << 20
@@ -29,8 +32,10 @@ class Reader:
         self._images: dict[int, Image] = {}
         self._lock = threading.Lock()
         self._ahead = Workers("read-ahead", 4)
+        self.misses = 0
+        """Counts the reads that the page cache could not answer."""
 
-    def disks(self, stripe: Stripe) -> Disks:
+    def disks(self, stripe: Stripe | Segment) -> Disks:
         members = map(self._members.by_slot.get, stripe.slots)
         return [member.disk if member and member.present else None for member in members]
 
@@ -84,9 +89,34 @@ class Reader:
 
             self._ahead.submit(fetch)
 
+    def read_ahead(self, ranges: Iterable[tuple[Stripe, int, int]]) -> None:
+        """Have the drives bring into the page cache what these ranges of payload will need.
+
+        Chunks that follow each other in a file are asked for as one run.
+        """
+        runs: dict[ManagedDisk, list[tuple[str, int, int]]] = defaultdict(list)
+        for stripe, position, length in ranges:
+            layout, disks = stripe.layout, self.disks(stripe)
+            columns: Iterable[int] = range(layout.width)
+            if layout.is_systematic and not self._lacks_data(stripe):
+                cells = slice(position // CELL_BYTES, -(-(position + length) // CELL_BYTES))
+                columns = np.flatnonzero(np.bincount(layout.code.column_of[cells])).tolist()
+            for column in columns:
+                if (disk := disks[column]) and column not in stripe.incomplete:
+                    start = stripe.offset(column)
+                    end, own = start + stripe.chunk_bytes(column), runs[disk]
+                    if own and own[-1][0] == stripe.name and own[-1][1] <= start <= own[-1][2]:
+                        _, start, reached = own.pop()
+                        end = max(end, reached)
+                    own.append((stripe.name, start, end))
+        for disk, own in runs.items():
+            for name, start, end in own:
+                disk.read_ahead(name, start, end)
+
     def recover(self, image: Image, wanted: Mask) -> Mask:
         """As `Image.recover`, and passes on word of any damage that it meets."""
         lost = image.recover(wanted)
+        self.misses += image.has_waited
         if columns := image.damaged_columns():
             self._on_damage(image.stripe, columns)
         return lost
@@ -128,16 +158,18 @@ class Reader:
             if disk.remote:
                 return False
             if (band := column % layout.bands) not in stripe.bands_known:
-                if damaged := load_band(stripe, band, self.disks(stripe)):
+                if damaged := load_band(stripe, column, self.disks(stripe), {}):
                     self._on_damage(stripe, damaged)
                 if band not in stripe.bands_known or disk.stalled:
                     return False
+            offset += stripe.offset(column)
             count = min(size - done, (end - first) * CELL_BYTES - skip)
             span = -(-(skip + count) // CELL_BYTES) * CELL_BYTES
             cells = target = into[done : done + count]
             if span != count:
                 cells = np.empty(span, np.uint8).data
             if not disk.read_cached(stripe.name, offset, cells):
+                self.misses += 1
                 cells = np.empty(span, np.uint8).data  # The call may outlive our caller's buffer.
                 try:
                     if call(disk, disk.read, stripe.name, [(offset, cells)]) != [span]:

@@ -1,17 +1,18 @@
-"""Checking and repairing one stripe. This needs no pool, so it can run in any process."""
+"""Checking one stripe, and working out the writes that repair it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..codecs.code import CELL_BYTES, Mask
-from ..disks.base import pieces_of
+from ..disks.base import Buffer, pieces_of
 from ..disks.deadlines import Calls
 from ..format.records import differing_blocks
-from .decoding import Image
+from .decoding import Image, Planning
 from .quick_check import is_intact
-from .stripe import Disks, Stripe
+from .rewriting import Pieces
+from .stripe import Chunks, Disks, Stripe
 
 
 @dataclass
@@ -29,60 +30,78 @@ class Findings:
     failures: dict[int, OSError] = field(default_factory=dict)
 
 
-def check_stripe(stripe: Stripe, disks: Disks) -> Findings:
-    """Verify every stored cell and header block. Changes nothing."""
-    if is_intact(stripe, disks):
+class Repair:
+    """The writes that a stripe needs, from verified cells alone."""
+
+    def __init__(
+        self, image: Image, bad: dict[int, int], lost: Mask, writes: dict[int, Pieces]
+    ) -> None:
+        self._stripe, self._bad, self._erased, self._lost = image.stripe, bad, image.erased, lost
+        self._unreadable = _data(image.stripe) & (lost | ~image.verifiable())
+        self._writes, self._columns = writes, set(writes)
+
+    def take_writes(self) -> list[tuple[int, Pieces]]:
+        """By column. They hold the whole stripe in memory, so they are not kept here."""
+        writes, self._writes = self._writes, {}
+        return list(writes.items())
+
+    def findings(self, failures: Mapping[int, OSError]) -> Findings:
+        """Once the writes are durable, except on these columns."""
+        stripe, erased, repaired = self._stripe, self._erased, set()
+        for column in self._columns - failures.keys():
+            cells = stripe.layout.columns[column]
+            erased[cells] &= self._lost[cells]
+            if not self._lost[cells].any():
+                repaired.add(column)
+        lost = lost_cells(stripe, erased) | self._unreadable
+        return Findings(self._bad, erased, lost, repaired, dict(failures))
+
+
+def check_stripe(stripe: Stripe, disks: Disks, chunks: Chunks) -> Findings:
+    """Verify every stored cell and header block."""
+    if is_intact(stripe, chunks):
         return _nothing_wrong(stripe)
-    image, headers = _inspect(stripe, disks)
+    image, headers = _inspect(stripe, disks, chunks)
     lost = lost_cells(stripe, image.erased) | (_data(stripe) & ~image.verifiable())
     return Findings(_count_bad(image, headers), image.erased, lost)
 
 
-def repair_stripe(
-    stripe: Stripe, disks: Disks, writable: Collection[int], missing_only: bool = False
-) -> Findings:
-    """Rewrite what is bad on the `writable` columns, from verified cells alone.
-
-    Only bad blocks are written, in place, so a crash or a later failure can cost nothing that was
-    readable. With `missing_only`, incomplete columns are rebuilt from the fewest reads instead.
+def plan_repair(
+    stripe: Stripe, disks: Disks, chunks: Chunks, writable: Collection[int], missing_only: bool
+) -> Findings | Repair:
+    """For what is bad on the `writable` columns. With `missing_only`, the incomplete ones are
+    rebuilt from the fewest reads instead, unless those meet damage.
     """
     layout = stripe.layout
+    headers: dict[int, list[tuple[int, bytes]]]
     if missing_only:
-        from ..codecs.engine.repair_planner import fewest_reads
-
-        image = Image(stripe, disks)
+        image = Image(stripe, disks, chunks)
         columns = stripe.incomplete & set(writable)
         wanted = image.stored(columns)
-        lost = image.recover(wanted, lambda *masks: fewest_reads(layout.planner, *masks))
+        is_read = all(c in chunks or c in stripe.incomplete for c, it in enumerate(disks) if it)
+        lost = image.recover(wanted, None if is_read else _fewest_reads(stripe))
         if lost.any() or image.damaged_columns() or len(stripe.bands_known) < layout.bands:
-            return repair_stripe(stripe, disks, writable)
+            return plan_repair(stripe, disks, chunks, writable, False)
         headers = {column: [(0, _header(stripe, column))] for column in columns}
         bad = {column: int(wanted[layout.columns[column]].sum()) for column in columns}
-    elif is_intact(stripe, disks):
+    elif is_intact(stripe, chunks):
         return _nothing_wrong(stripe)
     else:
-        image, headers = _inspect(stripe, disks)
+        image, headers = _inspect(stripe, disks, chunks)
         bad = _count_bad(image, headers)
         columns = (stripe.incomplete | bad.keys()) & set(writable)
         wanted = image.stored(columns) & image.damaged
         lost = image.recover(wanted)
 
-    calls: Calls[int, None] = Calls()
+    writes = {}
     for column in columns:
-        cells, disk = layout.columns[column], disks[column]
-        pieces = pieces_of(
-            image.cells.reshape(-1), layout.runs(cells[wanted[cells] & ~lost[cells]])
-        )
-        if disk and column in headers and (pieces or not lost[cells].any()):
-            calls.start(column, disk, disk.patch, stripe.name, [*headers[column], *pieces])
-    repaired = set()
-    for column in calls.wait():
         cells = layout.columns[column]
-        image.erased[cells] &= lost[cells]
-        if not lost[cells].any():
-            repaired.add(column)
-    unreadable = lost_cells(stripe, image.erased) | (_data(stripe) & (lost | ~image.verifiable()))
-    return Findings(bad, image.erased, unreadable, repaired, calls.failures)
+        runs = layout.runs(cells[wanted[cells] & ~lost[cells]])
+        if disks[column] and column in headers and (len(runs) or not lost[cells].any()):
+            pieces: list[tuple[int, Buffer]] = [*headers[column]]
+            pieces += pieces_of(image.cells.reshape(-1), runs)
+            writes[column] = [(stripe.offset(column) + at, data) for at, data in pieces]
+    return Repair(image, bad, lost, writes)
 
 
 def lost_cells(stripe: Stripe, erased: Mask) -> Mask:
@@ -92,6 +111,12 @@ def lost_cells(stripe: Stripe, erased: Mask) -> Mask:
     if len(columns) <= layout.code.tolerates:
         return np.zeros_like(erased)
     return layout.planner.plan(erased, _data(stripe), layout.padding(stripe.length)).lost
+
+
+def _fewest_reads(stripe: Stripe) -> Planning:
+    from ..codecs.engine.repair_planner import fewest_reads
+
+    return lambda *masks: fewest_reads(stripe.layout.planner, *masks)
 
 
 def _nothing_wrong(stripe: Stripe) -> Findings:
@@ -109,17 +134,24 @@ def _header(stripe: Stripe, column: int) -> bytes:
     )
 
 
-def _inspect(stripe: Stripe, disks: Disks) -> tuple[Image, dict[int, list[tuple[int, bytes]]]]:
+def _inspect(
+    stripe: Stripe, disks: Disks, chunks: Chunks
+) -> tuple[Image, dict[int, list[tuple[int, bytes]]]]:
     """Read everything. Also returns, for each header that could be judged, the writes it needs."""
-    image, layout = Image(stripe, disks), stripe.layout
+    image, layout = Image(stripe, disks, chunks), stripe.layout
     image.read_everything()
     if any(disk and disk.stalled for disk in disks) and lost_cells(stripe, image.erased).any():
-        image = Image(stripe, disks)
+        image = Image(stripe, disks, chunks)
         image.read_everything(patient=True)  # What a slow disk holds is not lost.
     calls: Calls[int, bytes] = Calls()
     for column, disk in enumerate(disks):
-        if disk and not disk.stalled and column % layout.bands in stripe.bands_known:
-            calls.start(column, disk, disk.read_file, stripe.name, layout.header_bytes[column])
+        if not disk or column % layout.bands not in stripe.bands_known:
+            continue
+        if column in chunks:
+            calls.results[column] = chunks[column][: layout.header_bytes[column]].tobytes()
+        elif not disk.stalled:
+            size, offset = layout.header_bytes[column], stripe.offset(column)
+            calls.start(column, disk, disk.read_file, stripe.name, size, offset)
     found = calls.wait() | {
         column: b""
         for column, error in calls.failures.items()

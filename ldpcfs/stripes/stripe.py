@@ -1,18 +1,21 @@
 """A sealed stripe, as the metadata describes it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ..codecs.code import CELL_BYTES
 from ..disks.managed import ManagedDisk
 from ..format import names
-from ..format.tables import Row
 from .checksums import Sums, stripe_seed
 from .layout import Layout
 
 Disks = Sequence[ManagedDisk | None]
 """For each column, the disk that holds it, or None if that is not there."""
+Chunks = Mapping[int, NDArray[np.uint8]]
+"""By column, chunks that have been read from their devices already. They are not verified."""
 
 
 @dataclass(eq=False, slots=True)
@@ -30,6 +33,7 @@ class Stripe:
     incomplete: frozenset[int]
     slots: bytes
     pool_seed: int
+    segment: int
     seed: int = field(init=False)
     name: str = field(init=False)
     sums: Sums = field(init=False)
@@ -38,14 +42,26 @@ class Stripe:
 
     def __post_init__(self) -> None:
         self.seed = stripe_seed(self.pool_seed, self.number, self.salt)
-        self.name = names.chunk(self.number)
+        self.name = names.chunk(self.segment)
         self.sums = np.empty(self.layout.code.cells, np.uint64)
         self.bands_known = set()
 
-    def row(self) -> Row:
-        mask = sum(1 << column for column in self.incomplete)
-        signed = mask - (mask >> 63 << 64)
-        return self.number, self.layout.number, self.length, self.salt, signed, self.slots
+    def offset(self, column: int) -> int:
+        """Where its chunk begins in the segment's file."""
+        return (self.number - self.segment) * self.layout.column_bytes[column]
+
+    def chunk_bytes(self, column: int) -> int:
+        layout = self.layout
+        if self.length == layout.capacity:
+            return layout.column_bytes[column]
+        stored = layout.stored(column, layout.padding(self.length))
+        return layout.header_bytes[column] + len(stored) * CELL_BYTES
+
+
+def mask_of(columns: Iterable[int]) -> int:
+    """As a signed number of 64 bits."""
+    mask = sum(1 << column for column in columns)
+    return mask - (mask >> 63 << 64)
 
 
 def columns_in(mask: int, width: int) -> frozenset[int]:

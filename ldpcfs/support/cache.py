@@ -33,6 +33,14 @@ class Cache(dict[Key, Value]):
             self.clear()
         self[key] = value
 
+    def peek(self, key: Key) -> Value | None:
+        """Loads nothing."""
+        return self.get(key, self._old.get(key))
+
+    def drop_all(self) -> None:
+        self.clear()
+        self._old = {}
+
     def drop(self, key: Key) -> None:
         self.pop(key, None)
         self._old.pop(key, None)

@@ -4,7 +4,7 @@ import contextvars
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future
 from queue import Empty, SimpleQueue
 from typing import TypeVar
@@ -55,7 +55,7 @@ class Workers:
 
 def in_parallel(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Like `map`, with up to `threads` calls under way. None is left running afterwards."""
     if threads <= 1:
         yield from map(function, items)

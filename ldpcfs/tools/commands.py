@@ -19,6 +19,7 @@ _MODULES = {
     "damage": "damage",
     "disk": "reshaping",
     "convert": "reshaping",
+    "upgrade": "reshaping",
     "passphrase": "passphrase",
     "codecs": "choose",
     "analyze": "analyze",

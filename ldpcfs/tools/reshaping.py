@@ -73,3 +73,15 @@ def convert(pool: tuple[str, ...], as_json: bool, **code: Any) -> None:
     again.
     """
     show(perform_with_progress(pool, Request("conversion", code)), pool, as_json)
+
+
+@click.command()
+@pool_argument
+@json_option
+def upgrade(pool: tuple[str, ...], as_json: bool) -> None:
+    """Move the pool to the newest format, which earlier releases cannot open.
+
+    POOL may be mounted and in use. This takes a moment, and moves no data. Afterwards, run
+    `ldpcfs convert POOL` to regroup what is already stored.
+    """
+    show(perform_with_progress(pool, Request("upgrade")), pool, as_json)

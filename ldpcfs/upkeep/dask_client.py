@@ -1,4 +1,4 @@
-"""Handing stripes to the workers of a Dask cluster. Only rows go out, and findings come back."""
+"""Handing segments to the workers of a Dask cluster. Only rows go out, and findings come back."""
 
 import contextlib
 import errno
@@ -9,8 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
-from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 
 from distributed import Client, KilledWorker
 
@@ -19,19 +18,16 @@ from ..format import names
 from ..format.labels import MAX_FILE_BYTES
 from ..members.member import Member, ask, label_on
 from ..pool.pool import Pool
-from ..stripes.repair import Findings
-from ..stripes.stripe import Stripe
+from ..stripes.sweep import Results, Task
 from ..support.errors import PoolError, cause, os_error
 from ..support.progress import Progress, quietly
 from . import dask_worker
 from .dask_worker import Order, Outcome, Place, Site
 from .hotplug import notice_departures
-from .stripe_repair import Task
-
-Item = TypeVar("Item", Stripe, Task)
 
 _ADDRESS = re.compile(r"((tcp|tls)://)?(\w[\w.-]*|\[[0-9a-fA-F:.]+\]):\d{1,5}")
 _LARGEST_BATCH = 16
+"""In stripes, though a longer segment is not split."""
 _ATTEMPTS = 3
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.1
@@ -73,14 +69,12 @@ class Cluster:
         with contextlib.suppress(Exception):
             self._client.close(timeout=_CONNECT_SECONDS)
 
-    def check(self, stripes: Iterable[Stripe]) -> Iterator[tuple[Stripe, Findings]]:
-        return self._map(stripes, lambda stripe: (stripe, Order(stripe.row(), None, False)))
+    def check(self, tasks: Iterable[Task]) -> Results:
+        return self._map(tasks)
 
-    def repair(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Findings]]:
+    def repair(self, tasks: Iterable[Task]) -> Results:
         self._pool.store.sync()  # A stripe that is not committed could lose its number to another.
-        return self._map(
-            tasks, lambda it: (it.stripe, Order(it.stripe.row(), it.writable, it.missing_only))
-        )
+        return self._map(tasks)
 
     def _connect(self) -> Any:
         """On another thread, so that the job can stop while the scheduler does not answer."""
@@ -102,12 +96,9 @@ class Cluster:
             raise
         return attempt.result()
 
-    def _map(
-        self, items: Iterable[Item], describe: Callable[[Item], tuple[Stripe, Order]]
-    ) -> Iterator[tuple[Item, Findings]]:
-        def submit(site: Site, batch: list[Item]) -> Any:
-            stripes, orders = zip(*map(describe, batch), strict=True)
-            layouts = {stripe.layout for stripe in stripes}
+    def _map(self, items: Iterable[Task]) -> Results:
+        def submit(site: Site, batch: list[Task]) -> Any:
+            orders, layouts = map(Order.of, batch), {task.segment.layout for task in batch}
             codes = {layout.number: layout.code.to_bytes() for layout in layouts}
             return self._client.submit(dask_worker.run_batch, site, codes, list(orders), pure=False)
 
@@ -115,12 +106,12 @@ class Cluster:
             site = self._describe_site()
             threads = self._vet_workers(site)
             remaining, sent = iter(items), 0
-            running: deque[tuple[list[Item], Any, int]] = deque()
+            running: deque[tuple[list[Task], Any, int]] = deque()
             while True:
                 # Batches begin small, so that a short job is shared out too.
                 while len(running) < 2 * threads:
                     size = min(2 + sent // threads, _LARGEST_BATCH)
-                    if not (batch := list(islice(remaining, size))):
+                    if not (batch := _take(remaining, size)):
                         break
                     running.append((batch, submit(site, batch), 1))
                     sent += 1
@@ -129,7 +120,7 @@ class Cluster:
                 batch, future, attempt = running.popleft()
                 outcome = _counted(self._wait_for(future))
                 if not outcome.problem:
-                    yield from zip(batch, outcome.findings, strict=True)
+                    yield from zip(batch, outcome.reports, strict=True)
                 elif attempt < _ATTEMPTS:
                     site = (
                         self._describe_site()
@@ -200,6 +191,15 @@ class Cluster:
             raise PoolError(
                 f"cannot use the Dask cluster at {self._address}: {cause(error)}"
             ) from None
+
+
+def _take(tasks: Iterator[Task], stripes: int) -> list[Task]:
+    batch = []
+    for task in tasks:
+        batch.append(task)
+        if (stripes := stripes - task.segment.count) <= 0:
+            break
+    return batch
 
 
 def _counted(outcome: Outcome) -> Outcome:

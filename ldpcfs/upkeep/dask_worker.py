@@ -1,4 +1,4 @@
-"""What runs on a Dask worker: checking or repairing a batch of stripes, with no pool open."""
+"""What runs on a Dask worker: checking or repairing a batch of segments, with no pool open."""
 
 import asyncio
 import contextlib
@@ -10,6 +10,7 @@ from functools import lru_cache
 from distributed import get_worker
 
 from ..codecs.code import Code
+from ..database.stripes import SegmentRow
 from ..disks.base import Buffer
 from ..disks.deadlines import Calls
 from ..disks.locations import disk_at
@@ -17,13 +18,14 @@ from ..disks.managed import ManagedDisk
 from ..disks.meter import Meter, metered
 from ..format import names
 from ..format.labels import MAX_FILE_BYTES, pool_seed
-from ..format.tables import Row
 from ..members.member import label_on
 from ..stripes.layout import Layout
-from ..stripes.repair import Findings, check_stripe, repair_stripe
-from ..stripes.stripe import Stripe, columns_in
+from ..stripes.segment import Segment
+from ..stripes.stripe import columns_in
+from ..stripes.sweep import Report, Task, sweep
 from ..support.errors import PoolError, cause, os_error
 
+_AT_ONCE = 2
 _running: list[str] = []
 """The job of each batch that this process is working on."""
 _stopped: set[str] = set()
@@ -49,18 +51,26 @@ class Site:
 
 @dataclass(frozen=True)
 class Order:
-    """Without `writable`, the stripe is only checked."""
+    """A `Task` without its code, which is sent once for a batch."""
 
-    row: Row
+    row: SegmentRow
+    holes: int
+    flaws: dict[int, frozenset[int]]
     writable: list[int] | None
     missing_only: bool
+    damaged: frozenset[int]
+
+    @classmethod
+    def of(cls, task: Task) -> "Order":
+        it = task.segment
+        return cls(it.row(), it.holes, it.flaws, task.writable, task.missing_only, task.damaged)
 
 
 @dataclass
 class Outcome:
-    """With a `problem`, the findings are incomplete and must not be used."""
+    """With a `problem`, the reports are incomplete and must not be used."""
 
-    findings: list[Findings] = field(default_factory=list)
+    reports: list[Report] = field(default_factory=list)
     meter: Meter = field(default_factory=Meter)
     problem: str = ""
 
@@ -92,10 +102,21 @@ class _Borrowed(ManagedDisk):
             raise PoolError(f"cannot reach {place.location}: it finds another copy of the disk")
 
     def patch(self, name: str, pieces: Sequence[tuple[int, Buffer]]) -> None:
+        self._check_permit()
+        super().patch(name, pieces)
+
+    def fill(self, name: str, pieces: Sequence[tuple[int, Buffer]], is_new: bool) -> None:
+        self._check_permit()
+        super().fill(name, pieces, is_new)
+
+    def store(self, name: str, parts: Sequence[Buffer]) -> None:
+        self._check_permit()
+        super().store(name, parts)
+
+    def _check_permit(self) -> None:
         permit = self._permit
         if not (permit and self.place.owner and self._has_same_owner() and permit.holds()):
             raise os_error(errno.ENOLCK, "the worker may no longer write to it")
-        super().patch(name, pieces)
 
     def _has_same_owner(self) -> bool:
         return self.read_file(names.OWNER, MAX_FILE_BYTES) == self.place.owner
@@ -103,18 +124,22 @@ class _Borrowed(ManagedDisk):
 
 def run_batch(site: Site, codes: dict[int, bytes], orders: list[Order]) -> Outcome:
     outcome, permit = Outcome(), _Permit(site.job)
+
+    def go_on(_: int) -> None:
+        if not permit.holds():
+            raise PoolError("was told to stop")
+
     _running.append(site.job)
     try:
         with metered() as outcome.meter, _borrowed(site, permit) as disks:
-            for order in orders:
-                outcome.findings.append(_carry_out(order, site, codes, disks))
-                if not permit.holds():
-                    raise PoolError("was told to stop")
+            tasks = (_task(order, site, codes) for order in orders)
+            results = sweep(tasks, lambda it: list(map(disks.get, it.slots)), _AT_ONCE, go_on)
+            outcome.reports = [report for _, report in results]
             for disk in disks.values():
                 if disk.stalled:
                     raise PoolError(f"cannot reach {disk.location}: it does not answer in time")
             # A disk that went away meanwhile has made good cells look bad.
-            if any(it.bad or it.failures for it in outcome.findings):
+            if any(it.bad or it.failures for each in outcome.reports for it in each.values()):
                 _enter_all(site, disks)
     except PoolError as error:
         outcome.problem = str(error)
@@ -142,17 +167,14 @@ def stop(job: str) -> bool:
     return job in _running
 
 
-def _carry_out(
-    order: Order, site: Site, codes: dict[int, bytes], by_slot: dict[int, _Borrowed]
-) -> Findings:
+def _task(order: Order, site: Site, codes: dict[int, bytes]) -> Task:
     number, code, length, salt, mask, slots = order.row
     layout, incomplete = _layout(code, codes[code]), columns_in(mask, len(slots))
-    stripe = Stripe(number, layout, length, salt, incomplete, slots, pool_seed(site.pool))
-    disks = [by_slot.get(slot) for slot in slots]
-    if order.writable is None:
-        return check_stripe(stripe, disks)
-    writable = [column for column in order.writable if disks[column]]
-    return repair_stripe(stripe, disks, writable, order.missing_only)
+    segment = Segment(number, layout, length, salt, incomplete, slots, pool_seed(site.pool))
+    segment.holes, segment.flaws, writable = order.holes, order.flaws, order.writable
+    if writable is not None:
+        writable = [column for column in writable if slots[column] in site.places]
+    return Task(segment, writable, order.missing_only, order.damaged)
 
 
 @lru_cache(maxsize=8)

@@ -9,8 +9,8 @@ from ..members.member import Member, ask
 from ..pool.pool import Pool
 from ..store.activation import OUTDATED
 from ..stripes.repair import lost_cells
-from ..stripes.stripe import columns_in
 from ..support.errors import cause
+from .census import census
 from .consistency import known_inconsistencies
 from .inconsistency import Inconsistency
 from .inventory import Inventory
@@ -20,6 +20,8 @@ from .obstacles import obstacles
 Report = dict[str, Any]
 
 _MOST_NOTES = 20
+_LISTED, _LISTED_AT_ONCE = 400_000, 50_000
+"""Of more backing files, only a sample is looked for. A pool's owner must answer promptly."""
 
 
 class Health:
@@ -46,7 +48,7 @@ class Health:
     def assess(self, without: Collection[Member] = ()) -> "Health":
         """From the metadata and the disks' directories alone."""
         store = self.pool.store
-        inventory = Inventory(store)
+        inventory = Inventory(store, _LISTED_AT_ONCE if self.pool.members.owner.socket else _LISTED)
         self._unlistable = inventory.unlistable
         self._unwritable = ask(self.pool.members.voters(), _check_writable).failures
         if not self.was_scrubbed:
@@ -58,21 +60,16 @@ class Health:
         }
         self._obstacles = obstacles(self.pool, (it for it in self.pool.members if not it.present))
         out = away | {it.slot for it in self.pool.members if it.offline or not it.readable}
-        suspects = store.stripes.suspects()
-        suspect = bool(out or suspects) or any(inventory.absent.values())
-        for number, code, _, _, mask, slots in store.stripes.rows():
-            if not suspect and not mask:
-                continue
-            gone = inventory.absent_columns(number, slots)
-            incomplete = columns_in(mask, len(slots))
-            tolerates = store.stripes.layout(code).code.tolerates
-            self.behind.update(slots[column] for column in incomplete)
-            self.bad.update(slots[column] for column in gone - incomplete)
-            gone |= {column for column, slot in enumerate(slots) if slot in away}
-            short = out.union(suspects.get(number, ()), (slots[it] for it in gone | incomplete))
+        for layout, slots, incomplete, absent, suspects, count, numbers in census(store, inventory):
+            tolerates = layout.code.tolerates
+            self.behind.update({slots[column]: count for column in incomplete})
+            self.bad.update({slots[column]: count for column in absent - incomplete})
+            gone = absent | {column for column, slot in enumerate(slots) if slot in away}
+            short = out.union(suspects, (slots[it] for it in gone | incomplete))
             self._margin = min(self._margin, tolerates - len(short.intersection(slots)))
             if len(gone | incomplete) > tolerates and not self.was_scrubbed:
-                self._count_loss(number, gone)
+                for number in numbers():
+                    self._count_loss(number, gone)
         self.bad.update(store.scrubs.bad_metadata())
         self.bad.update(store.stripes.damaged_chunks())
         return self
@@ -80,7 +77,7 @@ class Health:
     def report(self) -> Report:
         pool, store = self.pool, self.pool.store
         used, free = pool.store.usage()
-        counts, current = store.stripes.count_by_code(), store.stripes.current
+        current = store.stripes.current
         lost = self.losses.by_path()
         disks = [self._disk(member) for member in pool.members]
         troubles = self._troubles()
@@ -103,8 +100,9 @@ class Health:
             "width": current.width,
             "used_bytes": used,
             "free_bytes": free,
-            "stripes": sum(counts.values()),
-            "stripes_to_convert": sum(counts.values()) - counts.get(current.number, 0),
+            "format": pool.members.version,
+            "stripes": sum(store.stripes.placements().values()),
+            "stripes_to_convert": store.stripes.count_to_convert(),
             "scrubbed_at": store.scrubs.finished_at(),
             "ever_scrubbed": store.scrubs.any_finished(),
             "scrubbed_now": self.was_scrubbed,

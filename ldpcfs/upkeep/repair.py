@@ -12,7 +12,8 @@ from .consistency_repair import repair_consistency
 from .health import Health
 from .hotplug import look_for, notice_departures
 from .replace import leave_forwarding_labels, replace_disks, restore
-from .stripe_repair import Executor, StripeRepairer
+from .stripe_repair import StripeRepairer
+from .sweeping import Executor
 
 
 def repair(

@@ -4,8 +4,9 @@ import secrets
 from collections.abc import Callable
 from itertools import count
 
+from ..codecs.catalog import MAX_TOLERATES
 from ..codecs.code import Code
-from ..database.stripes import StripeRow
+from ..database.stripes import SegmentRow
 from ..disks.deadlines import call
 from ..format import names
 from ..format.labels import MAX_DISKS
@@ -21,7 +22,7 @@ from .hotplug import look_for
 from .replace import check_can_spare, check_new_place, find_member, member_at, peek
 from .stripe_repair import StripeRepairer
 
-Selection = Callable[[StripeRow], bool]
+Selection = Callable[[SegmentRow], bool]
 
 _STRIPES_PER_COMMIT = 16
 
@@ -71,7 +72,7 @@ def remove_disk(pool: Pool, location: str, progress: Progress) -> None:
             "disk first, or narrow the stripes with `ldpcfs convert --width`"
         )
 
-    def is_on_it(row: StripeRow) -> bool:
+    def is_on_it(row: SegmentRow) -> bool:
         return member.slot in row.slots
 
     members.check_majority_without(member, len(members.all) - 1)
@@ -135,14 +136,25 @@ def convert(pool: Pool, code: Code, progress: Progress) -> None:
     staying = [member for member in pool.members if not member.leaving]
     if code.width > len(staying):
         raise PoolError(f"stripes {code.width} wide need more disks than the pool's {len(staying)}")
+    if code.tolerates > MAX_TOLERATES and pool.members.version == 1:
+        raise PoolError(f"parity {code.tolerates} needs format 2; run `ldpcfs upgrade POOL` first")
     layout = store.stripes.layout_for(code)
 
-    def is_old(row: StripeRow) -> bool:
-        return row.code != layout.number
+    def is_old(row: SegmentRow) -> bool:
+        is_ungrouped = pool.members.version > 1 and row.number < names.FIRST_SEGMENT
+        return row.code != layout.number or is_ungrouped
 
     _check_fit(pool, layout, is_old, staying)
     store.stripes.adopt(code)
     _move(pool, is_old, "Converting", progress)
+
+
+def upgrade(pool: Pool) -> None:
+    """New stripes get the newest format. Old ones stay, until `convert` regroups them."""
+    pool.require_writable()
+    with pool.membership_lock:
+        pool.store.membership.upgrade()
+    pool.store.sync()
 
 
 def _holds_no_chunk(member: Member) -> bool:
@@ -177,16 +189,22 @@ def _move(pool: Pool, selected: Selection, phase: str, progress: Progress) -> No
     store = pool.store
     pool.store.sync()  # Stripes that were already on their way to the disks now have rows.
     total, done = sum(row.length for row in store.stripes.rows() if selected(row)), 0
-    for index, row in enumerate(filter(selected, store.stripes.rows()), 1):
-        store.stripes.relocate(row.number)
-        if index % _STRIPES_PER_COMMIT == 0:
+    committed = 0
+
+    def on_progress(more: int) -> None:
+        progress(phase, done + more, total)
+
+    for row in filter(selected, store.stripes.rows()):
+        store.stripes.relocate(row.number, on_progress)
+        done += row.length
+        if done - committed >= _STRIPES_PER_COMMIT * store.stripes.current.capacity:
+            committed = done
             store.stripes.reap()
             pool.store.sync()
-        done += row.length
         progress(phase, done, total)
     store.stripes.reap()
     if left := sum(map(selected, store.stripes.rows())):
         raise PoolError(
-            f"{counted(left, 'stripe')} cannot be moved, because data in them is lost; delete or "
+            f"{counted(left, 'segment')} cannot be moved, because data in them is lost; delete or "
             "overwrite the files that `ldpcfs scrub` names, then run this again"
         )

@@ -1,35 +1,25 @@
-"""Repairing the stripes of an open pool, and recording what came of it."""
+"""Repairing the segments of an open pool, and recording what came of it."""
 
 import contextlib
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, takewhile
 
 from ..members.member import Member, ask
 from ..pool.pool import Pool
-from ..stripes.repair import Findings, repair_stripe
-from ..stripes.stripe import Stripe, columns_in
+from ..stripes.rewriting import is_absent
+from ..stripes.segment import Segment
+from ..stripes.stripe import columns_in
+from ..stripes.sweep import Report, Task
 from ..support.progress import Progress
-from ..support.workers import in_parallel
 from .inventory import Inventory
 from .losses import Losses
-from .scrub import stripes_at_once
+from .sweeping import Executor, stripes_at_once, swept
 
-_COMMIT_SECONDS = 2
-
-
-@dataclass
-class Task:
-    stripe: Stripe
-    writable: list[int]
-    missing_only: bool
-
-
-Executor = Callable[[Iterable[Task]], Iterator[tuple[Task, Findings]]]
-"""Runs `repair_stripe` for each task, here or elsewhere, and yields the results in order."""
+_COMMIT_SECONDS = 10
+"""A commit takes every drive's heads away from the run that it is reading."""
 
 
 class StripeRepairer:
@@ -37,57 +27,68 @@ class StripeRepairer:
 
     def __init__(self, pool: Pool, progress: Progress, executor: Executor | None = None) -> None:
         self._pool, self._store, self._progress = pool, pool.store, progress
-        self._executor = executor or self._run_here
+        self._executor = executor
         self.at_once = stripes_at_once(pool)
         self.repaired: Counter[int] = Counter()
         """For each slot, the blocks rewritten."""
         self._checked: set[int] = set()
 
     def rebuild(self, missing_only: bool) -> None:
-        """Repair the stripes known to be short of chunks, those nearest to loss first."""
-        store = self._store
-        store.stripes.drain()
-        inventory = Inventory(store)
+        """Repair the segments known to be short of chunks, those nearest to loss first."""
+        stripes = self._store.stripes
+        stripes.drain()
+        inventory = Inventory(self._store)
         inventory.sweep()
         inventory.mark_absent()
         writable = {member.slot for member in self._pool.members.writable()}
-        queue, suspects = [], store.stripes.suspects()
-        for number, code, length, _, mask, slots in store.stripes.rows():
-            short = {slots[column] for column in columns_in(mask, len(slots))}
-            short |= suspects.get(number, set())
-            tolerates = store.stripes.layout(code).code.tolerates
+        queue, suspects = [], stripes.suspects()
+
+        def consider(number: int, code: int, length: int, slots: bytes, short: set[int]) -> None:
             if short & writable:
-                margin = tolerates - len(short | (set(slots) - writable))
+                margin = stripes.layout(code).code.tolerates - len(short | (set(slots) - writable))
                 queue.append((margin, number, length))
+
+        uneven = stripes.flawed() | stripes.segments_of(suspects)
+        for number, code, length, _, mask, slots in stripes.rows(incomplete=True):
+            if number not in uneven:
+                consider(
+                    number, code, length, slots, {slots[c] for c in columns_in(mask, len(slots))}
+                )
+        for it in filter(None, map(stripes.segment, uneven)):
+            short = {it.slots[column] for column in it.incomplete.union(*it.flaws.values())}
+            short = short.union(*(suspects.get(number, ()) for number in it.numbers()))
+            consider(it.number, it.layout.number, it.length, it.slots, short)
         numbers = [number for _, number, _ in sorted(queue)]
-        self.repair("Rebuilding", numbers, sum(length for *_, length in queue), missing_only)
+        self._run("Rebuilding", numbers, sum(length for *_, length in queue), missing_only)
         self._checked = set() if missing_only else set(numbers)
 
     def scrub_and_repair(self, resume_only: bool = False) -> None:
-        """Check and repair every stripe, beginning where the last scrub was interrupted.
+        """Check and repair every segment, beginning where the last scrub was interrupted.
 
-        With `resume_only`, the stripes which that one had reached are not checked again.
+        With `resume_only`, the segments which that one had reached are not checked again.
         """
         store = self._store
         cursor = store.scrubs.cursor()
 
         def rows() -> Iterator[tuple[int, int]]:
-            ahead = (row for row in store.stripes.rows() if row.number >= cursor)
-            behind = (
-                row for row in store.stripes.rows() if row.number < cursor and not resume_only
-            )
+            behind = takewhile(lambda row: row.number < cursor, store.stripes.rows())
             return (
                 (row.number, row.length)
-                for row in chain(ahead, behind)
+                for row in chain(store.stripes.rows(cursor), () if resume_only else behind)
                 if row.number not in self._checked
             )
 
         total = sum(length for _, length in rows())
-        self.repair("Scrubbing", (number for number, _ in rows()), total, keep_place=True)
+        self._run("Scrubbing", (number for number, _ in rows()), total, keep_place=True)
         store.scrubs.finish()
-        self._pool.store.sync()
+        store.sync()
 
-    def repair(
+    def repair(self, phase: str, stripes: Iterable[int], total: int) -> None:
+        """Only these stripes, in which reads have met damage."""
+        segments = sorted(self._store.stripes.segments_of(stripes))
+        self._run(phase, segments, total, missing_only=True)
+
+    def _run(
         self,
         phase: str,
         numbers: Iterable[int],
@@ -95,59 +96,66 @@ class StripeRepairer:
         missing_only: bool = False,
         keep_place: bool = False,
     ) -> None:
-        store, done, committed_at = self._store, 0, time.monotonic()
-        for task, findings in self._executor(self._tasks(numbers, missing_only)):
-            self._apply(task.stripe, findings)
-            done += task.stripe.length
-            if time.monotonic() > committed_at + _COMMIT_SECONDS:
+        store, committed_at = self._store, time.monotonic()
+        tasks, progress = self._tasks(numbers, missing_only), partial(self._progress, phase)
+        with swept(self._pool, tasks, total, progress, self._executor, self.at_once) as results:
+            for task, report in results:
+                self._apply(task.segment, report)
                 if keep_place:
-                    store.scrubs.set_cursor(task.stripe.number + 1)
-                self._pool.store.sync()
-                committed_at = time.monotonic()
-            self._progress(phase, done, total)
+                    store.stripes.punch_again(task.segment)
+                if time.monotonic() > committed_at + _COMMIT_SECONDS:
+                    if keep_place:
+                        store.scrubs.set_cursor(task.segment.end)
+                    store.sync()
+                    committed_at = time.monotonic()
         store.membership.record_errors()
-        self._pool.store.sync()
+        store.sync()
 
     def _tasks(self, numbers: Iterable[int], missing_only: bool) -> Iterator[Task]:
-        store, by_slot = self._store, self._pool.members.by_slot
+        stripes, by_slot = self._store.stripes, self._pool.members.by_slot
         for number in numbers:
-            if stripe := store.stripes.load(number):
-                suspect = store.stripes.is_suspect(number)
-                scattered = store.stripes.damage(stripe) is not None
-                members = list(map(by_slot.get, stripe.slots))
-                if suspect:  # What a read found wrong may be only in the page cache.
-                    readable = (member for member in members if member and member.readable)
-                    ask(readable, partial(_evict, stripe.name))
+            stripes.end_segment(number)
+            segment = stripes.segment(number)
+            if damaged := stripes.damaged(segment) if segment else set():
+                segment = segment and self._look_again(segment)
+            if segment:
+                members = list(map(by_slot.get, segment.slots))
                 writable = [c for c, member in enumerate(members) if member and member.writable]
-                yield Task(stripe, writable, missing_only and not suspect and not scattered)
+                yield Task(segment, writable, missing_only, frozenset(damaged))
 
-    def _run_here(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Findings]]:
-        def run(task: Task) -> tuple[Task, Findings]:
-            disks = self._store.stripes.disks_of(task.stripe)
-            return task, repair_stripe(task.stripe, disks, task.writable, task.missing_only)
+    def _look_again(self, segment: Segment) -> Segment | None:
+        """What a read found wrong may be only in the page cache, or may be the whole of a file."""
 
-        return in_parallel(run, tasks, self.at_once)
+        def has_lost_it(member: Member) -> bool:
+            member.disk.evict(segment.name)
+            return is_absent(member.disk, segment.name)
 
-    def _apply(self, stripe: Stripe, findings: Findings) -> None:
-        store, number = self._store, stripe.number
-        members = [self._pool.members.by_slot[slot] for slot in stripe.slots]
-        remaining = store.stripes.record_repair(stripe, findings)
-        for column, error in findings.failures.items():
-            # The stripe may have died, and its chunk been deleted, while that was being written.
+        members = (it for it in self._pool.members.readable() if it.slot in segment.slots)
+        absent = {it.slot for it, lost in ask(members, has_lost_it).results.items() if lost}
+        if absent - {segment.slots[column] for column in segment.incomplete}:
+            self._store.stripes.record_absent(segment.number, absent)
+            self._store.sync()
+        return self._store.stripes.segment(segment.number)
+
+    def _apply(self, segment: Segment, report: Report) -> None:
+        members = [self._pool.members.by_slot[slot] for slot in segment.slots]
+        remaining = self._store.stripes.record_repair(segment, report)
+        failures = dict(chain(*(findings.failures.items() for findings in report.values())))
+        for column, error in failures.items():
+            # The segment may have died, and its file been deleted, while that was being written.
             if remaining is not None or not isinstance(error, FileNotFoundError):
                 members[column].fail(error)
-        for column in findings.repaired:
-            self.repaired[stripe.slots[column]] += findings.bad.get(column, 0)
-        if remaining is None:
-            return
-        for column in findings.bad.keys() - stripe.incomplete:
-            members[column].disk.errors += findings.bad[column]
-        stuck = any(members[column].writable for column in remaining)
-        if stuck and not Losses(self._pool).add_cells(number, findings.lost):
+        for findings in report.values():
+            for column in findings.repaired:
+                self.repaired[segment.slots[column]] += findings.bad.get(column, 0)
+        should_move = False
+        for number, columns in (remaining or {}).items():
+            findings = report[number]
+            for column in findings.bad.keys() - segment.flaws.get(number, segment.incomplete):
+                members[column].disk.errors += findings.bad[column]
+            if any(members[column].writable for column in columns):
+                should_move |= not Losses(self._pool).add_cells(number, findings.lost)
+        if should_move:
             # Only bytes that no file uses are lost. Moving the others out restores their safety.
             with contextlib.suppress(OSError):
-                self._pool.store.stripes.relocate(number)
-
-
-def _evict(name: str, member: Member) -> None:
-    member.disk.evict(name)
+                self._store.stripes.relocate(segment.number)

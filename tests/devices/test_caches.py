@@ -24,7 +24,7 @@ def put(pool, name):
         file.write(DATA)
 
 
-@pytest.mark.parametrize("victim", ["chunks/000/0000000000000001", "meta/journal*", "label.1"])
+@pytest.mark.parametrize("victim", ["chunks/*/*", "meta/journal*", "label.1"])
 def test_scrub_finds_rot_under_cached_blocks_and_repair_mends_the_device(site, victim):
     with Devices(site.root / "images") as devices:
         device = devices.new(site.root / "drive")

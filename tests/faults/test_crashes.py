@@ -6,7 +6,7 @@ import pytest
 
 from harness.crashing import CrashTest, KillTest, NotSurvived
 from harness.faulting import FaultRun
-from harness.pools import CODECS
+from harness.pools import CODECS, format_1, short_segments
 from ldpcfs.store.log import Log
 from ldpcfs.store.reclaim import Reclaimer
 
@@ -16,6 +16,28 @@ def test_every_crash_point_of_everyday_life(codec):
     test = CrashTest(codec)
     test.everyday_life()
     assert test.finish() > 300
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_every_crash_point_of_growing_and_punching_segments(codec):
+    test = CrashTest(codec)
+    with short_segments(3):
+        test.segments()
+    assert test.finish() > 200
+
+
+def test_every_crash_point_of_format_1():
+    with format_1():
+        test = CrashTest("raid6")
+    test.everyday_life()
+    assert test.pool.members.version == 1 and test.finish() > 300
+
+
+def test_every_crash_point_of_an_upgrade():
+    with format_1():
+        test = CrashTest("raid6")
+    test.upgrading()
+    assert test.finish() > 200
 
 
 def test_every_crash_point_of_mending_bad_sectors():
@@ -49,23 +71,28 @@ def assert_is_caught(kind=CrashTest, workload=CrashTest.everyday_life, **argumen
 @pytest.mark.parametrize(
     "sync",
     [
-        "store content chunks",
-        "store entry fan",
-        "store entry chunks",
+        "append content chunks",
+        "append entry fan",
+        "append entry chunks",
         "store content journal",
         "extend content journal",
         "store entry meta",
         "store content checkpoint",
         "store content label",
         "store entry top",
-        "patch content chunks",
-        "patch entry fan",
-        "patch entry chunks",
+        "rebuild content chunks",
+        "rebuild entry fan",
+        "rebuild entry chunks",
         "patch content checkpoint",
     ],
 )
 def test_taking_out_a_sync_is_caught(sync):
     assert_is_caught(forgets_sync=lambda kind: kind == sync)
+
+
+def test_taking_out_the_sync_of_a_mended_chunk_is_caught():
+    forgets = "patch content chunks".__eq__
+    assert_is_caught(workload=CrashTest.rot_and_repair, forgets_sync=forgets)
 
 
 @pytest.mark.parametrize("sync", ["catch_up content journal", "catch_up entry meta"])
@@ -87,6 +114,25 @@ def test_deleting_chunks_before_the_commit_is_caught(monkeypatch):
 
     monkeypatch.setattr(Reclaimer, "reap", reap_without_committing)
     assert_is_caught()
+
+
+def test_punching_before_the_commit_is_caught(monkeypatch):
+    punch = Reclaimer._punch_stripes
+
+    def punch_without_committing(self):
+        self.count_usage()
+        with mock.patch.object(self._core, "commit"):
+            return punch(self)
+
+    def overwrite(test):
+        test.history.write(b"/a", 3 * test.size)
+        test.history.sync()
+        test.history.write(b"/a", test.size)
+        test.pool.store.stripes.reap()
+        test.crash_here()
+
+    monkeypatch.setattr(Reclaimer, "_punch_stripes", punch_without_committing)
+    assert_is_caught(workload=overwrite)
 
 
 def test_a_misdirected_frame_does_not_make_the_journal_overwrite_itself():

@@ -23,6 +23,7 @@ from harness.pools import (
 )
 from ldpcfs.disks.managed import ManagedDisk
 from ldpcfs.format import labels
+from ldpcfs.format.names import FIRST_SEGMENT
 from ldpcfs.support.errors import PoolBusy, PoolError
 from ldpcfs.support.progress import Interrupted
 from ldpcfs.upkeep.background import Background
@@ -128,7 +129,7 @@ def test_nothing_is_changed_while_most_disks_are_late(machine, files, late):
 def test_compaction_leaves_alone_what_it_cannot_read(machine, files):
     with reopen(machine) as pool:
         saved = {at: machine.devices[at].root.entries.pop("chunks") for at in DISKS[:3]}
-        assert not pool.store._reclaimer.relocate(0)
+        assert not pool.store._reclaimer.relocate(FIRST_SEGMENT)
         assert pool.store._reclaimer.reap() == 0
         for at, chunks in saved.items():
             machine.devices[at].root.entries["chunks"] = chunks

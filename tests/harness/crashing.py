@@ -1,5 +1,6 @@
 """Cutting the power before every write, sync and delete of a workload."""
 
+import errno
 import random
 from unittest import mock
 
@@ -102,7 +103,7 @@ class CrashTest:
         history.truncate(b"/d/c", self.size // 3)
         history.sync()
         self.pool.store._reclaimer.count_usage()
-        before = self.pool.store._core.database.stripes.emptiest(9, below=0.9)
+        before = self.pool.store._core.database.usage.emptiest(9, below=0.9)
         assert before and all(self.pool.store._reclaimer.relocate(number) for number, *_ in before)
         assert self.pool.store._reclaimer.reap() >= len(before)
         history.settled()
@@ -115,6 +116,37 @@ class CrashTest:
         assert job(self.pool, "repair")["state"] == "healthy"
         self.harmed.clear()
         self.next_session()
+
+    def segments(self):
+        """Appending to files, a disk that fails midway, and dead stripes that are punched out."""
+        history, store, victim = self.history, self.pool.store, places(2)[1]
+        history.write(b"/a", 2 * self.size + 100)
+        history.sync()
+        history.write(b"/b", 2 * self.size)
+        history.write(b"/a", self.size, start=self.size)
+        history.sync()
+        assert store.stripes.reap() == 1 < store.stripes.count_segments()
+        self.harmed.add(victim)
+        self.machine.devices[victim].write_error = errno.EIO
+        history.write(b"/c", 2 * self.size)
+        history.sync()
+        self.machine.devices[victim].write_error = 0
+        assert job(self.pool, "repair")["state"] == "healthy"
+        self.harmed.clear()
+        self.next_session()
+
+    def upgrading(self):
+        """On a pool of format 1."""
+        history = self.history
+        history.write(b"/a", 2 * self.size + 100)
+        history.sync()
+        history.write(b"/b", 5000)
+        assert job(self.pool, "upgrade")["stripes_to_convert"] == 3
+        history.write(b"/a", self.size + 9000, start=4000)
+        history.sync()
+        reshape.convert(self.pool, self.code, quietly)
+        self.next_session()
+        assert job(self.pool, "status")["stripes_to_convert"] == 0
 
     def rot_and_repair(self):
         victim = places(3)[2]

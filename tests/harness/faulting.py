@@ -1,10 +1,21 @@
 """One seeded run of random work, random faults and power cuts."""
 
+import contextlib
 import errno
 import random
 
 from harness.history import History
-from harness.pools import CODECS, job, new_pool, places, read, reopen, tiny_code
+from harness.pools import (
+    CODECS,
+    format_1,
+    job,
+    new_pool,
+    places,
+    read,
+    reopen,
+    short_segments,
+    tiny_code,
+)
 from harness.simulated import SECTOR, Machine, PowerCut
 from ldpcfs.members.states import State
 from ldpcfs.upkeep.hotplug import look_for, notice_departures
@@ -26,7 +37,9 @@ class FaultRun:
         # Writing needs a majority as well.
         self.allowed = min(self.code.tolerates, (len(self.disks) - 1) // 2)
         self.history = History(self.rng, self.code.data_cells * SECTOR)
-        self.history.pool = new_pool(self.machine, self.code, len(self.disks))
+        self.seed, self.machine.punches = seed, seed % 3 > 0
+        with format_1() if seed % 7 == 3 else contextlib.nullcontext():
+            self.history.pool = new_pool(self.machine, self.code, len(self.disks))
         self.harmed, self.unplugged = set(), {}
         self.fuse = None
 
@@ -35,6 +48,10 @@ class FaultRun:
         return self.history.pool
 
     def run(self, steps=30):
+        with short_segments(self.seed % 4 + 2):
+            self._run(steps)
+
+    def _run(self, steps):
         actions = [
             *[self.history.random_step] * 8,
             *[self.history.sync, self.strike] * 3,
@@ -111,7 +128,7 @@ class FaultRun:
 
     def compact(self):
         self.pool.store._reclaimer.count_usage()
-        for number, *_ in self.pool.store._core.database.stripes.emptiest(2, below=1):
+        for number, *_ in self.pool.store._core.database.usage.emptiest(2, below=1):
             assert self.pool.store._reclaimer.relocate(number)
         self.pool.store._reclaimer.reap()
 

@@ -10,6 +10,7 @@ import ldpcfs
 from harness.history import History
 from harness.pools import job, new_pool, reopen, states, tiny_code, write
 from harness.simulated import Machine
+from ldpcfs.format.names import FIRST_SEGMENT
 from ldpcfs.support.errors import PoolError
 from ldpcfs.support.progress import quietly
 from ldpcfs.upkeep import reshape
@@ -50,7 +51,7 @@ def reshuffle(history):
 
 
 def compact(history):
-    assert history.pool.store._reclaimer.relocate(0)
+    assert history.pool.store._reclaimer.relocate(FIRST_SEGMENT)
     history.pool.store._reclaimer.reap()
     history.pool.store._core.checkpoint()
 

@@ -2,6 +2,7 @@
 
 import stat
 from functools import cache
+from unittest import mock
 
 from ldpcfs.codecs import ldpc2d, mojette, peg, raid6, scldpcl
 from ldpcfs.control.dispatch import run_job
@@ -24,6 +25,16 @@ def tiny_code(name):
         "mojette": lambda: mojette.build(5, 2, rows=4),
         "peg": lambda: peg.build(6, 3, prime=7),
     }[name]()
+
+
+def short_segments(stripes):
+    """While this is entered, a few tiny stripes fill a segment."""
+    return mock.patch("ldpcfs.store.space.MOST_STRIPES", stripes)
+
+
+def format_1():
+    """Pools that are created while this is entered have format version 1."""
+    return mock.patch("ldpcfs.format.labels.VERSION", 1)
 
 
 def places(count):

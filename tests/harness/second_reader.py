@@ -29,6 +29,8 @@ TABLES = [
     ),
     ("entries", 2, "parent name* inode type"),
     ("attributes", 2, "inode name* value*"),
+    ("flaws", 1, "stripe incomplete"),
+    ("holes", 1, "segment stripes"),
 ]
 RANGED = {"tails", "extents"}
 
@@ -155,10 +157,22 @@ class Reader:
     def rows(self, table, first_key):
         return [row for key, row in sorted(self.tables[table].items()) if key[0] == first_key]
 
-    def payload(self, stripe):
+    def code_of(self, row):
+        return json.loads(zlib.decompress(self.tables["codes"][row["code"],]["description"]))
+
+    def log_bytes(self, stripe, position, length):
+        if any(key[0] == stripe for key in self.tables["tails"]):
+            return bytes(self.tail(stripe)[position:][:length])
+        row = self.tables["stripes"][max(key for key in self.tables["stripes"] if key <= (stripe,))]
+        capacity = self.code_of(row)["data_cells"] * BLOCK
+        first, skip = divmod(position, capacity)
+        count = -(-(skip + length) // capacity)
+        numbers = range(stripe + first, stripe + first + count)
+        return b"".join(self.payload(row, number) for number in numbers)[skip:][:length]
+
+    def payload(self, row, stripe):
         if stripe not in self.payloads:
-            row = self.tables["stripes"].get((stripe,))
-            self.payloads[stripe] = self.decode(row) if row else self.tail(stripe)
+            self.payloads[stripe] = self.decode(row, stripe)
         return self.payloads[stripe]
 
     def tail(self, stripe):
@@ -168,24 +182,31 @@ class Reader:
             payload[row["position"] : row["position"] + len(row["data"])] = row["data"]
         return payload
 
-    def decode(self, row):
-        stripe = row["stripe"]
-        code = json.loads(zlib.decompress(self.tables["codes"][row["code"],]["description"]))
+    def decode(self, row, stripe):
+        segment, code = row["stripe"], self.code_of(row)
+        capacity = code["data_cells"] * BLOCK
+        length = min(row["length"] - (stripe - segment) * capacity, capacity)
+        fan = (
+            f"{segment >> 8 & 0xFFF:03x}" if segment < 1 << 40 else f"{segment >> 16 & 0xFFFF:04x}"
+        )
         seed = digest_of(struct.pack("<qq", stripe, row["salt"]), self.seed) >> 2
-        band_count = max(1, len(code["columns"]) // 8)
+        band_count = max(1, len(code["columns"]) // max(8, code["tolerates"] + 1))
         column_of = {cell: index for index, cells in enumerate(code["columns"]) for cell in cells}
         bands = defaultdict(list)
         for cell in range(code["cells"]):
             bands[column_of.get(cell, cell) % band_count].append(cell)
-        used = -(-row["length"] // BLOCK)
+        used = -(-length // BLOCK)
         cells = dict.fromkeys(range(used, code["data_cells"]), bytes(BLOCK))
         checksums = {}
         for index, column in enumerate(code["columns"]):
             disk = self.disks[self.tables["members"][row["slots"][index],]["id"]]
-            chunk = (disk / f"chunks/{(stripe >> 8) & 0xFFF:03x}/{stripe:016x}").read_bytes()
             band = bands[index % band_count]
             pieces = piece_count(8 * len(band))
             first = (pieces + -(-pieces // 16)) * BLOCK
+            size = first + BLOCK * len(column)
+            with open(disk / f"chunks/{fan}/{segment:016x}", "rb") as file:
+                file.seek((stripe - segment) * size)
+                chunk = file.read(size)
             (payload,) = records([chunk[:first]], b"LDPCFS:S", seed).values()
             checksums.update(zip(band, struct.unpack(f"<{len(band)}Q", payload), strict=True))
             for cell, offset in zip(column, range(first, len(chunk), BLOCK), strict=False):
@@ -194,7 +215,7 @@ class Reader:
         for cell, content in cells.items():
             if digest_of(content, seed + cell) != checksums[cell]:
                 raise FormatError(f"cell {cell} of stripe {stripe} has a wrong checksum")
-        return b"".join(cells[cell] for cell in range(used))[: row["length"]]
+        return b"".join(cells[cell] for cell in range(used))[:length]
 
     def content(self, inode):
         if stat.S_ISLNK(inode["mode"]):
@@ -204,7 +225,7 @@ class Reader:
         content = bytearray(inode["size"])
         for extent in self.rows("extents", inode["inode"]):
             start, length, position = extent["start"], extent["length"], extent["position"]
-            content[start : start + length] = self.payload(extent["stripe"])[position:][:length]
+            content[start : start + length] = self.log_bytes(extent["stripe"], position, length)
         return bytes(content)
 
     def walk(self, parent, prefix):

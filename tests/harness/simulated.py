@@ -16,6 +16,7 @@ from ldpcfs.pool.pool import Environment
 from ldpcfs.support.errors import os_error
 
 SECTOR = 4096
+_ROUTINES = "store", "append", "extend", "patch", "catch_up", "damage_disk"
 
 
 class PowerCut(BaseException):
@@ -25,11 +26,15 @@ class PowerCut(BaseException):
 class File:
     def __init__(self, data=b""):
         self.data, self.durable, self.pending = data, data, []
+        self.holes = set()
 
     def change(self, offset, data):
         """With `data` None, truncate to nothing."""
         self.data = _applied(self.data, offset, data)
         self.pending.append((offset, data))
+        if self.holes:
+            end = 1 << 62 if data is None else offset + len(data)
+            self.holes = {it for it in self.holes if not offset <= it * SECTOR < end}
 
     def sync(self):
         self.durable, self.pending = self.data, []
@@ -93,7 +98,7 @@ class Device:
         self.holders = {}
 
     def used(self):
-        return sum(len(file.data) for _, file in self.root.walk())
+        return sum(len(file.data) - SECTOR * len(file.holes) for _, file in self.root.walk())
 
 
 class Machine:
@@ -105,7 +110,7 @@ class Machine:
         self.forgets_sync = lambda kind: False
         """Given such a kind as `store content chunks`; true makes that sync do nothing."""
         self.powered = True
-        self.instant = True
+        self.instant = self.punches = True
         self.sizes = {}
         self.reads = []
         self.calls = Counter()
@@ -245,14 +250,23 @@ class SimulatedDisk(Disk):
         free = 0 if device.write_error == errno.ENOSPC else max(device.size - device.used(), 0)
         return Space(device.size, free, self.location)
 
+    def punch(self, name, offset, length):
+        if self.machine.punches:
+            self._change()
+            file = self._node(name)
+            if zeros := bytes(len(file.data[offset : offset + length])):
+                file.change(offset, zeros)
+                file.holes |= set(range(offset // SECTOR, (offset + len(zeros)) // SECTOR))
+        return self.machine.punches
+
     def _sync(self, what, name, where):
         self._change()
         frame = sys._getframe()
-        while frame.f_code.co_name not in ("store", "extend", "patch", "catch_up", "damage_disk"):
+        while frame.f_code.co_name not in _ROUTINES:
             frame = frame.f_back
             if frame is None:
                 break
-        routine = frame.f_code.co_name if frame else "other"
+        routine = frame.f_code.co_name if frame else "rebuild" if "chunks" in name else "other"
         where = where.removeprefix("meta/").partition("-")[0].partition(".")[0]
         if not self.machine.forgets_sync(f"{routine} {what} {where}"):
             self._node(name).sync()

@@ -10,6 +10,7 @@ import pytest
 
 from harness.pools import contents, job, new_pool, read, remove, reopen, tiny_code, write
 from ldpcfs import PoolError
+from ldpcfs.format.names import FIRST_SEGMENT as FIRST
 from ldpcfs.format.tables import ATTRIBUTES, ENTRIES, EXTENTS, INODES, SETTINGS, TABLES
 from ldpcfs.fs.inodes import ROOT
 from ldpcfs.support.progress import Interrupted
@@ -29,12 +30,15 @@ def small_batches(monkeypatch):
     monkeypatch.setattr(consistency, "_BATCH", 2)
 
 
+DERIVED = {"usage", "named", "capacities"}
+
+
 def mkdir(pool, path):
     return pool.tree.make(*pool.tree.split(path), stat.S_IFDIR | 0o755, 0, 0)
 
 
 def broken(machine, *changes):
-    """The file has three extents of 1,000 bytes, in stripe 0 at positions 2000, 1000 and 0."""
+    """The file has three extents of 1,000 bytes, in one stripe at positions 2000, 1000 and 0."""
     with new_pool(machine, tiny_code("ldpc2d")) as pool:
         mkdir(pool, b"/top"), mkdir(pool, b"/top/sub")
         for start in 2000, 1000, 0:
@@ -97,7 +101,7 @@ CURABLE = {
     "named root": ([put(ENTRIES, SUB, b"root", ROOT, 4)], ROOT, Fault.EXTRA_NAME, WHOLE),
     "no directory": ([delete(INODES, SUB)], SUB, Fault.NO_DIRECTORY, WHOLE),
     "no root": ([delete(INODES, ROOT)], ROOT, Fault.NO_DIRECTORY, WHOLE),
-    "empty extent": ([put(EXTENTS, OTHER, 2000, 0, 0, 9)], OTHER, Fault.BAD_EXTENT, WHOLE),
+    "empty extent": ([put(EXTENTS, OTHER, 2000, 0, FIRST, 9)], OTHER, Fault.BAD_EXTENT, WHOLE),
     "no entry": (
         [delete(ENTRIES, SUB, b"file")],
         *(FILE, Fault.UNREACHABLE, moved(b"/lost+found/#4")),
@@ -147,10 +151,10 @@ def test_what_lost_no_data_is_found_salvaged_and_repaired(
 
 LOSSES = {
     "no extent": (delete(EXTENTS, FILE, 1000, 1001), Fault.NO_EXTENTS, (1000, 1000)),
-    "no stripe": (put(EXTENTS, FILE, 1000, 1000, 77, 0), Fault.NO_STRIPE, (1000, 1000)),
-    "past the stripe": (put(EXTENTS, FILE, 1000, 1000, 0, 5000), Fault.NO_STRIPE, (1000, 1000)),
-    "overlap": (put(EXTENTS, FILE, 1200, 100, 0, 1200), Fault.OVERLAP, (1200, 800)),
-    "same bytes": (put(EXTENTS, FILE, 1000, 1000, 0, 2000), Fault.SHARED, (0, 2000)),
+    "no stripe": (put(EXTENTS, FILE, 1000, 1000, FIRST + 77, 0), Fault.NO_STRIPE, (1000, 1000)),
+    "past the stripe": (put(EXTENTS, FILE, 1000, 1000, FIRST, 5000), Fault.NO_STRIPE, (1000, 1000)),
+    "overlap": (put(EXTENTS, FILE, 1200, 100, FIRST, 1200), Fault.OVERLAP, (1200, 800)),
+    "same bytes": (put(EXTENTS, FILE, 1000, 1000, FIRST, 2000), Fault.SHARED, (0, 2000)),
 }
 
 
@@ -183,8 +187,8 @@ def test_lost_ranges_are_named_until_the_file_is_replaced(
 
 
 MISPLACED = {name: change for name, (change, *_) in LOSSES.items()}
-MISPLACED["the next stripe"] = put(EXTENTS, FILE, 1000, 1000, 1, 0)
-MISPLACED["far past the stripe"] = put(EXTENTS, FILE, 1000, 1000, 0, 1 << 30)
+MISPLACED["the next stripe"] = put(EXTENTS, FILE, 1000, 1000, FIRST + 1, 0)
+MISPLACED["far past the stripe"] = put(EXTENTS, FILE, 1000, 1000, FIRST, 1 << 30)
 
 
 @pytest.mark.parametrize("change", MISPLACED.values(), ids=MISPLACED)
@@ -289,7 +293,7 @@ def test_the_lock_is_free_between_steps_and_a_stopped_check_leaves_no_table(mach
         left = pool.store._core.database._connection.query(
             "SELECT name FROM sqlite_master WHERE type != 'index'"
         )
-        assert {name for (name,) in left} == {table.name for table in TABLES} | {"usage"}
+        assert {name for (name,) in left} == {table.name for table in TABLES} | DERIVED
 
 
 def test_no_file_of_an_unfinished_salvage_passes_for_whole(machine, tmp_path):

@@ -67,7 +67,7 @@ def test_scldpcl_climbs_only_as_far_as_it_must(machine, gone, ruined, reach):
         layout = pool.store.stripes.current
         # For the global step, the first sub-block must not be able to start the decoding either.
         for column, block in [(5, block) for block in ruined] + [(2, 0)] * (reach is None):
-            chunk = machine.file(places(8)[column], names.chunk(0))
+            chunk = machine.file(places(8)[column], names.chunk(names.FIRST_SEGMENT))
             start = layout.header_bytes[column] + block * 66 * 4096
             chunk.data = chunk.data[:start] + bytes(66 * 4096) + chunk.data[start + 66 * 4096 :]
         machine.reads.clear()
@@ -160,4 +160,4 @@ def test_a_read_that_ends_late_does_not_fetch_its_stripe_again(machine, monkeypa
         monkeypatch.setattr(pool.store._core.reader, "prefetch", fetched.append)
         for start in piece, 0:
             assert read(pool, b"/f", start, piece) == data[start : start + piece]
-        assert {stripe.number for stripe in fetched} == {1}
+        assert {stripe.number for stripe in fetched} == {names.FIRST_SEGMENT + 1}

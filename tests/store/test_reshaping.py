@@ -6,7 +6,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harness.pools import contents, job, new_pool, places, reopen, states, tiny_code, write
+from harness.pools import (
+    contents,
+    job,
+    new_pool,
+    places,
+    reopen,
+    short_segments,
+    states,
+    tiny_code,
+    write,
+)
 from ldpcfs.codecs import ldpc2d
 from ldpcfs.store.space import most_stripes
 from ldpcfs.support.errors import PoolError
@@ -29,7 +39,9 @@ def test_capacity_equals_what_filling_the_emptiest_disks_achieves(room, width):
 
 def test_halfway_through_a_conversion_the_weakest_stripe_counts(machine):
     pool = new_pool(machine, tiny_code("raid6"))
-    write(pool, b"/f", DATA)
+    with short_segments(4):
+        write(pool, b"/f", DATA)
+        pool.store.sync()
     stronger = ldpc2d.build(5, 3, prime=5)
 
     def stop_halfway(phase, done, total):
