@@ -109,9 +109,9 @@ class Server:
 
 
 class Sshd(Server):
-    """`refused` names SFTP requests that the server is to deny."""
+    """`refused` names SFTP requests that the server is to deny. `more` are settings."""
 
-    def __init__(self, directory, refused=""):
+    def __init__(self, directory, refused="", **more):
         program = shutil.which("sshd", path=f"{os.defpath}:/usr/sbin:/usr/local/sbin")
         assert program, "sshd is missing: install openssh-server"
         if os.geteuid() == 0:
@@ -129,7 +129,7 @@ class Sshd(Server):
             "PermitUserRC": "no",
             "DisableForwarding": "yes",
             "Subsystem": "sftp internal-sftp" + (f" -P {refused}" if refused else ""),
-        }
+        } | more
         (directory / "config").write_text("".join(f"{k} {v}\n" for k, v in settings.items()))
 
     def introduce(self, home, alias, port=None):
@@ -143,6 +143,24 @@ class Sshd(Server):
                 f"Host {alias}\nHostName {LOOPBACK}\nPort {port}\nUser {getpass.getuser()}\n"
                 f"IdentityFile {self.directory / 'user_key'}\n"
             )
+
+
+class Agent(Server):
+    """An ssh-agent that holds these keys, in this order."""
+
+    def __init__(self, directory, keys):
+        # The path is relative, because a socket's may have only about 100 bytes.
+        super().__init__(directory, ["ssh-agent", "-D", "-a", "socket"])
+        self._keys, self.socket = keys, directory / "socket"
+
+    def start(self):
+        super().start()
+        environment = self._environment | {"SSH_AUTH_SOCK": "socket"}
+        command = ["ssh-add", "-q", *self._keys]
+        subprocess.run(command, env=environment, cwd=self.directory, check=True, timeout=60)
+
+    def _listens(self):
+        return super()._listens() and self.socket.exists()
 
 
 class Moto(Server):
