@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .analysis.mds import MdsEnsemble
     from .analysis.mojette_overhead import mojette_figures
     from .analysis.reliability import Cluster, mds_reliability, peg_reliability
+    from .analysis.risk import Drives, pool_risk, raidz_risk
     from .analysis.stripe_survival import survival
     from .catalog import ShapeError, build_code
     from .codes.constructions.projections import katz_criterion
@@ -23,6 +24,7 @@ __all__ = [
     "ArrayEnsemble",
     "Cluster",
     "CoupledEnsemble",
+    "Drives",
     "MdsEnsemble",
     "ShapeError",
     "build_code",
@@ -32,6 +34,8 @@ __all__ = [
     "mds_reliability",
     "mojette_figures",
     "peg_reliability",
+    "pool_risk",
+    "raidz_risk",
     "survival",
 ]
 
@@ -40,6 +44,7 @@ _HOMES = {
     "ArrayEnsemble": ".analysis.arrays",
     "Cluster": ".analysis.reliability",
     "CoupledEnsemble": ".analysis.coupled",
+    "Drives": ".analysis.risk",
     "MdsEnsemble": ".analysis.mds",
     "ShapeError": ".catalog",
     "build_code": ".catalog",
@@ -49,6 +54,8 @@ _HOMES = {
     "mds_reliability": ".analysis.reliability",
     "mojette_figures": ".analysis.mojette_overhead",
     "peg_reliability": ".analysis.reliability",
+    "pool_risk": ".analysis.risk",
+    "raidz_risk": ".analysis.risk",
     "survival": ".analysis.stripe_survival",
 }
 

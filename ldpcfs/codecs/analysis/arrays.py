@@ -12,6 +12,7 @@ from ..codes.constructions.degrees import Distribution, by_edge, mean, normalise
 from . import array_sampling, density_evolution
 from .arguments import MAX_TRIALS, probability
 from .peeling import Peeler
+from .tracking import tracked
 
 MAX_COLUMNS = 1000
 
@@ -93,7 +94,7 @@ class ArrayEnsemble:
             for draw in (array_sampling.draw_array, array_sampling.draw_flat)
         ]
         cleared = np.zeros(2)
-        for _ in range(trials):
+        for _ in tracked(range(trials), "pattern"):
             erased = np.zeros((columns, rows), bool)
             erased[random.permutation(columns)[:failed]] = random.random((failed, rows)) < damage
             cleared += [peeler.clears(erased.ravel()) for peeler in peelers]

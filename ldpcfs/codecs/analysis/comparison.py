@@ -17,6 +17,7 @@ from ..catalog import (
 from ..engine.planner import Planner
 from ..engine.repair_planner import fewest_reads
 from .stripe_survival import decodes
+from .tracking import tracked
 
 STRIPES_TRIED = 100
 _DISKS_REBUILT = 8
@@ -51,7 +52,7 @@ def compare_codecs(disks: int, parity: int | None = None) -> list[CodecFigures]:
         ]
         whole_number("parity", parity, min(offered), max(offered))
     rows = []
-    for name, codec in CODECS.items():
+    for name, codec in tracked(CODECS.items(), "codec"):
         wanted = parity or codec.default_parity(disks)
         with contextlib.suppress(ShapeError):
             rows.append(_measure(name, disks, wanted))
@@ -76,7 +77,7 @@ def _measure(name: str, disks: int, parity: int) -> CodecFigures:
 def _scattered_damage(planner: Planner) -> float:
     code, random = planner.code, np.random.default_rng(0)
     unstored, limit = code.erased_by([]), 1 - code.rate
-    for _ in range(STRIPES_TRIED):
+    for _ in tracked(range(STRIPES_TRIED), "stripe"):
         luck = np.where(unstored, -1, random.random(code.cells))
         if not decodes(planner, luck < limit):
             low = 0.0

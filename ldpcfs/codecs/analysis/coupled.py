@@ -9,6 +9,7 @@ from ..codes.constructions.coupling import couple
 from .arguments import MAX_TRIALS, probability
 from .coupled_evolution import evolve
 from .density_evolution import Floats
+from .tracking import tracked
 
 _THRESHOLD_BITS = 14
 _MOST_EDGES = 10_000
@@ -97,7 +98,7 @@ class CoupledEnsemble:
         order = [*self.helpers(target, steps), target]
         random = np.random.default_rng(seed)
         draws = range(whole_number("trials", trials, 1, MAX_TRIALS))
-        damages = (random.uniform(low, high, self.sub_blocks) for _ in draws)
+        damages = (random.uniform(low, high, self.sub_blocks) for _ in tracked(draws, "draw"))
         return sum(self._decodes(order, damage) for damage in damages) / trials
 
     def _unread(self) -> Floats:
@@ -111,6 +112,6 @@ class CoupledEnsemble:
 
     def _threshold(self, decodes: Callable[[Floats], bool]) -> float:
         low = 0.0
-        for bit in range(1, _THRESHOLD_BITS + 1):
+        for bit in tracked(range(1, _THRESHOLD_BITS + 1), "bit of a threshold"):
             low += 0.5**bit * decodes(np.full(self.sub_blocks, low + 0.5**bit))
         return low

@@ -13,6 +13,7 @@ from ..catalog import ShapeError
 from ..codes.constructions import degrees, edge_growth
 from ..codes.constructions.stopping_sets import SearchTooLongError, StoppingSets
 from .peeling import Peeler
+from .tracking import tracked
 
 _SEARCH_STEPS = 600_000
 _MOST_BASE_COLUMNS = 64
@@ -38,7 +39,7 @@ class PegGraph:
             raise ShapeError(f"{length - data} checks are too few for degree {max(cell_shares)}")
         small = [lift for lift in lifts[:4] if length // lift <= _MOST_BASE_COLUMNS] or lifts[:1]
         grown = []
-        for lift in small:
+        for lift in tracked(small, "graph size"):
             columns, checks = length // lift, (length - data) // lift
             edges = checks * round(degrees.mean(cell_shares) * columns / checks)
             dealt = degrees.deal(cell_shares, columns, edges)
@@ -92,4 +93,6 @@ class PegGraph:
         def first_failure(turns: NDArray[np.int64]) -> int:
             return bisect_left(range(length), True, key=lambda n: not peeler.clears(turns < n))
 
-        return [first_failure(random.permutation(length)) for _ in range(trials)]
+        return [
+            first_failure(random.permutation(length)) for _ in tracked(range(trials), "pattern")
+        ]

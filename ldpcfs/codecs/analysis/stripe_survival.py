@@ -9,6 +9,7 @@ from ..catalog import whole_number
 from ..code import Code, Mask
 from ..engine.planner import Planner
 from .arguments import MAX_TRIALS, probability
+from .tracking import tracked
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ def survival(code: Code, dead: int, damage: float, *, trials: int = 200, seed: i
     probability("damage", damage)
     planner, random = Planner(code), np.random.default_rng(seed)
     saved = 0
-    for _ in range(whole_number("trials", trials, 1, MAX_TRIALS)):
+    for _ in tracked(range(whole_number("trials", trials, 1, MAX_TRIALS)), "stripe"):
         erased = code.erased_by(random.permutation(code.width)[:dead].tolist())
         saved += decodes(planner, erased | (random.random(code.cells) < damage))
     return Survival(saved / trials, reed_solomon_chance(code, dead, damage), _parity(code))

@@ -8,6 +8,7 @@ import click
 from ... import codecs
 from ...codecs.codes.constructions.coupling import PARTITIONS, SCHEDULES
 from ...codecs.codes.constructions.degrees import parse, to_text
+from ..parameters import Name
 from .report import Figures, Report, reports, table
 from .values import TRIALS, seed_option, share, share_range, whole_pair
 
@@ -94,9 +95,9 @@ def mds(columns: int, designed: int, check_degree: int | None, failed: int) -> R
 @click.option("--coupling", type=int, help="Checks of a sub-block that reach others.  [default: 1]")
 @click.option("--sub-blocks", type=int, help="Sub-blocks in a stripe.  [default: 8]")
 @click.option("--memory", type=int, help="How far a check reaches.  [default: 1]")
-@click.option("--partition", type=click.Choice(PARTITIONS), help="How checks use the memory.")
+@click.option("--partition", type=Name(PARTITIONS), help="How checks use the memory.")
 @click.option("--grid", type=int, help="Side of a two-dimensional grid of sub-blocks.")
-@click.option("--schedule", type=click.Choice(SCHEDULES), help="Which helpers a grid uses.")
+@click.option("--schedule", type=Name(SCHEDULES), help="Which helpers a grid uses.")
 @click.option("--steps", type=int, help="Decode one sub-block with helpers this many steps out.")
 @click.option("--target", type=int, help="That sub-block, counted from 0.  [default: the middle]")
 @click.option(

@@ -9,6 +9,7 @@ import click
 
 from ...codecs.catalog import ShapeError
 from ..parameters import json_option
+from .progress import showing_progress
 
 Figures = dict[str, Any]
 Report = tuple[Figures, list[str]]
@@ -21,7 +22,8 @@ def reports(compute: Callable[..., Report]) -> Callable[..., None]:
     @wraps(compute)
     def run(as_json: bool, **arguments: Any) -> None:
         try:
-            figures, lines = compute(**arguments)
+            with showing_progress():
+                figures, lines = compute(**arguments)
         except ShapeError as error:
             raise click.UsageError(str(error)) from None
         except ImportError as error:

@@ -9,6 +9,7 @@ from click.core import ParameterSource
 
 from ... import codecs
 from ...codecs.analysis.arguments import optional_module
+from ...codecs.analysis.tracking import tracked
 from ...codecs.catalog import DEFAULT_CODEC
 from ..parameters import Location, code_options
 from .report import Report, reports, table
@@ -65,11 +66,12 @@ def survival(
         optional_module("matplotlib", "plot")
     steps = _PLOT_STEPS if plot else _TABLE_STEPS
     sweep = [round((1 - code.rate) * step / steps, 4) for step in range(steps + 1)]
+    counts = sorted(set(dead or range(min(code.tolerates, 2) + 1)))
+    grid = [(count, damage) for count in counts for damage in sorted(set(sectors or sweep))]
     points = [
         {"dead": count, "sectors": damage}
         | asdict(codecs.survival(code, count, damage, trials=trials, seed=seed))
-        for count in sorted(set(dead or range(min(code.tolerates, 2) + 1)))
-        for damage in sorted(set(sectors or sweep))
+        for count, damage in tracked(grid, "point")
     ]
     rival_parity = points[0]["reed_solomon_parity"]
     rival = f"Reed-Solomon {code.width - rival_parity}+{rival_parity}"

@@ -5,6 +5,7 @@ from fractions import Fraction
 import click
 
 from ...codecs.analysis.arguments import MAX_TRIALS
+from ...support.quantities import share_in
 
 TRIALS = click.IntRange(1, MAX_TRIALS)
 
@@ -23,11 +24,11 @@ def whole_pair(text: str) -> tuple[int, int]:
 
 def share(text: str) -> float:
     try:
-        value = Fraction(text) if "/" in text else float(text)
+        value = Fraction(text) if "/" in text else share_in(text)
     except (ValueError, ZeroDivisionError):
         value = -1
     if not 0 <= value <= 1:
-        raise ValueError(f"expected a number from 0 to 1 such as 0.25 or 2/3, not {text!r}")
+        raise ValueError(f"expected a number from 0 to 1 such as 0.25, 25% or 2/3, not {text!r}")
     return float(value)
 
 
