@@ -11,12 +11,8 @@ _WORTH_SAYING = 0.03
 
 def usable_bytes(rooms: Sequence[float], width: int) -> float:
     """For data and parity. No disk may hold two chunks of a stripe, which limits the largest."""
-    left, largest_first = sum(rooms), sorted(rooms, reverse=True)
-    for columns, room in zip(range(width, 0, -1), largest_first, strict=False):
-        if room * columns <= left:
-            return left / columns * width
-        left -= room
-    return 0
+    largest_first = sorted(rooms, reverse=True)
+    return width * min(sum(largest_first[full:]) / (width - full) for full in range(width))
 
 
 def describe_space(rooms: Sequence[float], code: Code, free: int, pool: str) -> list[str]:

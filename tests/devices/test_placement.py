@@ -61,3 +61,8 @@ def test_unequal_drives(site):
 def test_the_estimate_agrees_with_placement(rooms):
     for width in range(2, len(rooms) + 1):
         assert usable_bytes(rooms, width) // width == most_stripes(rooms, width)
+
+
+def test_equal_shares_of_one_filesystem_are_all_used():
+    for disks in range(3, 65):
+        assert usable_bytes([(8e10 + 1) / disks] * disks, disks) == pytest.approx(8e10)
