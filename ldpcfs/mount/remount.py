@@ -80,7 +80,7 @@ class Remounter:
                 self._pool.store.sync()
             self._pool.files.keeps_atime = new.keeps_atime
             if "scrub_interval" in new.seconds:
-                self._background._scrub_interval = new.seconds["scrub_interval"]
+                self._background.scrub_interval = new.seconds["scrub_interval"]
             kept = (it for it in new.text.split(",") if it.strip().lower() != "remount")
             self._options = replace(new, text=",".join(kept))
         access = ["ro" if new.read_only else "rw", "atime" if new.keeps_atime else "noatime"]

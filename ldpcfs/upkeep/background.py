@@ -28,7 +28,7 @@ class Background:
     """Each task has a thread, so that a long one does not delay a commit."""
 
     def __init__(self, pool: Pool, scrub_interval: float = SCRUB_INTERVAL_SECONDS) -> None:
-        self._pool, self._store, self._scrub_interval = pool, pool.store, scrub_interval
+        self._pool, self._store, self.scrub_interval = pool, pool.store, scrub_interval
         self._stopping = threading.Event()
         self._catch_up_due = True
         self._retries: dict[Member, tuple[float, float]] = {}
@@ -119,7 +119,7 @@ class Background:
             self._repair_what_is_known(give_way)
             age = time.time() - store.scrubs.finished_at()
             # If the clock has been set back, the last scrub's time tells us nothing.
-            if self._scrub_interval and not -_CLOCK_SLACK_SECONDS < age <= self._scrub_interval:
+            if self.scrub_interval and not -_CLOCK_SLACK_SECONDS < age <= self.scrub_interval:
                 with pool.jobs.shown("scrub", give_way, background=True) as progress:
                     self._log_repairs(self._scrub(progress))
                 pool.jobs.on_finish("scrub", None)
