@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from importlib import import_module
 from typing import NamedTuple
 
@@ -120,5 +121,5 @@ def disk_at(location: str) -> Disk:
 def missing_extra(extra: str, purpose: str, error: ImportError) -> PoolError:
     return PoolError(
         f"{purpose} needs a library that is not installed ({error.name}); "
-        f"run: pip install 'ldpcfs[{extra}]'"
+        f"run: pip install 'ldpcfs[{extra}]', with the pip in {os.path.dirname(sys.executable)}"
     )

@@ -24,7 +24,7 @@ _PERIODS = {"hourly": "1h", "daily": "1d", "weekly": "1w", "monthly": "1mo", "ye
 
 def seconds_in(text: str) -> float:
     """`90`, `30s`, `2 weeks`, `1d12h` or `weekly`."""
-    text = _PERIODS.get(text.strip().lower(), text.strip())
+    text = _PERIODS.get(text.strip().lower(), text.strip().removeprefix("+"))
     if re.search(r"\d\s*M(?![a-zA-Z])", text):
         raise ValueError(f"{text!r} may mean minutes or months; write min or mo")
     terms = re.findall(r"([\d.]+(?:e[-+]?\d+)?)\s*([a-z]+)\s*|(.)", text.lower(), re.DOTALL)

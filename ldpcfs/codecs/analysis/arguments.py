@@ -1,5 +1,6 @@
 """Checks on what callers pass, and loading the optional packages."""
 
+import sys
 from importlib import import_module
 from types import ModuleType
 
@@ -19,4 +20,5 @@ def optional_module(name: str, extra: str) -> ModuleType:
         return import_module(name)
     except ImportError:
         package = name.partition(".")[0]
-        raise ImportError(f"this needs {package}: pip install 'ldpcfs[{extra}]'") from None
+        advice = f"{sys.executable} -m pip install 'ldpcfs[{extra}]'"
+        raise ImportError(f"this needs {package}: {advice}") from None
