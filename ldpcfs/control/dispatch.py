@@ -14,6 +14,7 @@ from ..upkeep import reshape
 from ..upkeep.health import Health, Report
 from ..upkeep.hotplug import notice_departures, wake
 from ..upkeep.passphrase import change_passphrase
+from ..upkeep.recompress import recompress
 from ..upkeep.repair import repair
 from ..upkeep.salvage import salvage
 from ..upkeep.scrub import scrub
@@ -87,11 +88,15 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
 
 
 def _convert(pool: Pool, arguments: dict[str, Any], progress: Progress) -> Report:
-    given = (arguments[name] for name in ("codec", "width", "parity", "options"))
+    codec, width, parity = map(arguments.get, ("codec", "width", "parity"))
     try:
-        code, warnings = converted_code(pool.store.stripes.current.code, *given)
+        code, warnings = converted_code(
+            pool.store.stripes.current.code, codec, width, parity, arguments.get("options", {})
+        )
     except ShapeError as error:
         raise PoolError(str(error)) from None
+    if compression := arguments.get("compression"):
+        recompress(pool, compression, progress)
     reshape.convert(pool, code, progress)
     health = Health(pool).assess()
     health.notes += warnings

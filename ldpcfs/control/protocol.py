@@ -27,6 +27,7 @@ _CHANGING: dict[str, dict[str, _Types]] = {
         "parity": (int, NoneType),
         "width": (int, NoneType),
         "options": (dict,),
+        "compression": (str, NoneType),
     },
     "change of passphrase": {"old": (str,), "new": (str,)},  # In hexadecimal.
     "upgrade": {},
@@ -35,6 +36,7 @@ _CHANGING: dict[str, dict[str, _Types]] = {
     "disk offline": _DISK,
     "disk online": _DISK,
 }
+_OPTIONAL = {"scheduler", "compression"}
 _VALUES: dict[str, _Types] = {"replace": (str,), "options": (str, int)}
 
 
@@ -62,7 +64,7 @@ def parse_request(line: bytes) -> Request:
     try:
         request = Request(**json.loads(line))
         expected = (_READING | _CHANGING)[request.job]
-        given: dict[str, Any] = dict.fromkeys(expected.keys() & _SCHEDULER.keys())
+        given: dict[str, Any] = dict.fromkeys(expected.keys() & _OPTIONAL)
         given = given | request.arguments
         if (
             request.passphrase is None

@@ -3,6 +3,7 @@
 from itertools import count
 from typing import NamedTuple
 
+from ..format.packs import PACKED
 from ..format.tables import ENTRIES, Row, Table
 from .connection import Connection
 
@@ -13,15 +14,16 @@ _SHARES_BYTES = (
     "AND (other.inode, other.start) != (it.inode, it.start)"
 )
 _SEALED = (
+    "CASE WHEN it.stripe < 0 THEN (SELECT length FROM packs WHERE pack = it.stripe) ELSE "
     "(SELECT CASE WHEN coalesce((SELECT stripes FROM holes WHERE segment = it_in.stripe), 0) "
     ">> (it.stripe - stripe + it.position / capacity) "
     "& ((2 << ((it.position + it.length - 1) / capacity - it.position / capacity)) - 1) THEN 0 "
     "ELSE max(length - (it.stripe - stripe) * capacity, 0) END "
     "FROM stripes it_in JOIN capacities USING (code) "
-    "WHERE stripe = (SELECT max(stripe) FROM stripes WHERE stripe <= it.stripe))"
+    "WHERE stripe = (SELECT max(stripe) FROM stripes WHERE stripe <= it.stripe)) END"
 )
 """How far an extent may reach from the stripe that it names: to the end of that one's segment,
-unless it touches a hole."""
+unless it touches a hole. In a pack, to the end of that."""
 
 
 class Name(NamedTuple):
@@ -110,7 +112,7 @@ class Audit:
         room = f"CASE stripe {cases} ELSE {sealed} END" if fills else sealed
         misfits = self._query(
             f"SELECT inode FROM {batch} WHERE start < 0 OR length <= 0 OR position < 0 "
-            f"OR position + length > {room} OR start + length > "
+            f"OR position + length > {room} OR inode != {PACKED} AND start + length > "
             "coalesce((SELECT size FROM inodes WHERE inode = it.inode AND mode >> 12 = 8), 0) "
             "OR EXISTS (SELECT 1 FROM extents WHERE inode = it.inode "
             "AND start > it.start AND start < it.start + it.length)",

@@ -9,6 +9,7 @@ from .connection import Changes, Connection
 from .extents import ExtentRows
 from .members import MemberRows
 from .namespace import Namespace
+from .packs import PackRows
 from .privacy import Decoder, EnclosingEncoder, Encoder
 from .references import References
 from .retention import Retention
@@ -33,6 +34,7 @@ class Database:
         self.members = MemberRows(connection)
         self.stripes = StripeRows(connection)
         self.extents = ExtentRows(connection)
+        self.packs = PackRows(connection)
         self.references = References(connection, self.settings)
         self.usage = Usage(connection, self.references)
         self.namespace = Namespace(connection, self.settings)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from ..format import tables
+from ..format.packs import PACKED
 from ..format.tables import ENVELOPES, EXTENTS, SETTINGS, Row, Table, decode_batches, encode_batch
 from ..support.errors import TAMPERED, PoolError
 
@@ -26,7 +27,7 @@ _PRIVATE_SETTINGS = (b"next_inode", b"generation:", b"compression", b"snapshot")
 
 def is_private(table: Table, row: Row) -> bool:
     if table is EXTENTS:
-        return bool(row[0] >= 0)
+        return bool(row[0] != PACKED)
     if table is SETTINGS:
         return bool(row[0].startswith(_PRIVATE_SETTINGS))
     return table not in _PUBLIC_TABLES

@@ -16,7 +16,7 @@ from ..control import signals
 from ..control.listener import note_mounted
 from ..disks.locations import normalise
 from ..members.hints import find_by_id, id_in
-from ..support.errors import PoolError, cause
+from ..support.errors import KeyNeeded, PoolError, cause
 from ..support.progress import Interrupted
 from ..support.text import printable
 from .mount_points import detach, is_dead, mount_at
@@ -94,6 +94,8 @@ def _await_daemon(reading: int) -> list[str]:
     news["ended"] = True
     signals.expect(_NOT_MOUNTED)
     signals.check()
+    if news.get("needs_key"):
+        raise KeyNeeded
     raise PoolError(news.get("error") or f"the mount died{_see(news.get('log'))}")
 
 
@@ -130,6 +132,8 @@ def _run_daemon(paths: list[str], mount_point: str, options: MountOptions, pipe:
         status = 0
     except Interrupted:
         _tell(pipe, error="the mount was stopped by a signal")
+    except KeyNeeded:
+        _tell(pipe, needs_key=True)
     except (PoolError, OSError) as error:
         log.error("%s", cause(error))
         _tell(pipe, error=cause(error))

@@ -34,6 +34,7 @@ def create_pool(
     code: Code,
     environment: Environment | None = None,
     progress: Progress = quietly,
+    compression: str = "none",
 ) -> Pool:
     """The disks must be absent or empty, or hold only what an unfinished creation left.
 
@@ -45,6 +46,7 @@ def create_pool(
     check_apart(locations)
     members = Members(secrets.token_hex(16), (), version=labels.VERSION)
     members.features = labels.FEATURES - labels.ON_REQUEST
+    members.features |= {compression} & labels.ON_REQUEST
     key = new_key(members, environment.passphrase)
     members.replace(
         Member(secrets.token_hex(16), environment.disk(location), slot=slot)
@@ -63,7 +65,7 @@ def create_pool(
             _check_unused(member.disk)  # Now under the lock.
             undo.callback(_clear, member.disk)
             _on_disk(member.disk, _begin)
-        pool = _format(members, code, environment, key)
+        pool = _format(members, code, environment, key, compression)
         undo.callback(pool.store.close)
         progress("Creating", steps, steps)
         for member in members:
@@ -130,9 +132,15 @@ def _clear(disk: ManagedDisk) -> None:
 
 
 def _format(
-    members: Members, code: Code, environment: Environment, key: "MasterKey | None"
+    members: Members,
+    code: Code,
+    environment: Environment,
+    key: "MasterKey | None",
+    compression: str,
 ) -> Pool:
-    pool = Pool(Store.create(members, code, environment.threaded, key), True, environment)
+    pool = Pool(
+        Store.create(members, code, environment.threaded, key, compression), True, environment
+    )
     mode = stat.S_IFDIR | 0o755
     with pool.store.transaction():
         pool.inodes.create(mode, os.getuid(), os.getgid(), ROOT, time.time_ns()).links = 2

@@ -48,6 +48,8 @@ class Catalog:
         self._spans = Cache(_CACHED_SPANS, self._load_span)
         self.touched: set[int] = set()
         """Stripes named by an extent that has changed since their usage was counted."""
+        self.touched_packs: set[int] = set()
+        """Those among them that have turned out to be packs."""
         self.shrunk: set[int] = set()
         """Segments that may have dead stripes which are not yet holes."""
         self.first_unused = self._drop_premature()
@@ -153,7 +155,9 @@ class Catalog:
     def count_touched(self, limit: int) -> bool:
         """Bring up to date the usage of some touched stripes. Returns whether more remain."""
         for _ in range(min(limit, len(self.touched))):
-            if span := self.span(number := self.touched.pop()):
+            if (number := self.touched.pop()) < 0:
+                self.touched_packs.add(number)
+            elif span := self.span(number):
                 self.live += self._usage.recount(span[0], number)
                 self._note_waste(*span)
         return bool(self.touched)

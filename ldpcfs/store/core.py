@@ -17,6 +17,8 @@ from ..support.guarded_lock import guard
 from .catalog import Catalog
 from .extents import Extents
 from .log import SMALL_TAIL_BYTES, Log
+from .pack_usage import PackUsage
+from .packs import Packs
 from .space import Space
 
 
@@ -45,6 +47,8 @@ class Core:
         self.extents = Extents(database.extents, self.catalog.touched)
         self.space = Space(members, journal, checkpoint_bytes)
         self.log = Log(changed, database, self.catalog, members, self.space, threaded)
+        self.packs = Packs(database, self.catalog, self.log)
+        self.pack_usage = PackUsage(database, self.catalog, self.packs)
         self.reader = Reader(members, self._suspect)
         self.suspects: dict[int, set[int]] = {}
         """Stripes in which damage was seen and is not yet repaired, with the slots of its disks."""
@@ -67,11 +71,16 @@ class Core:
         if grows and not self.may_grow:
             raise os_error(errno.ENOSPC)
 
+    @property
+    def appender(self) -> Log | Packs:
+        """Where the bytes of files go."""
+        return self.packs if self.packs.are_used else self.log
+
     def write(self, inode: int, start: int, data: memoryview, holes: int | None = None) -> int:
         """Under the lock; see `Data.write`."""
         filled = size = len(data)
         while data:
-            length, stripe, position = self.log.append(data)
+            length, stripe, position = self.appender.append(data)
             extent = start, length, stripe, position
             if holes == 0:
                 self.extents.assign_later(inode, extent)
@@ -85,6 +94,8 @@ class Core:
         with self.commit_lock:
             with self.lock:
                 self.before_commit()
+                if self.packs.may_exist:
+                    self.pack_usage.before_commit()
                 self.committed_at = time.monotonic()
                 if self.log.open:
                     self.log.secure_open_stripe()

@@ -5,15 +5,20 @@ import errno
 from collections.abc import Iterator
 
 from ..database.extents import Extent
+from ..database.references import Reference
+from ..format.packs import PACKED
 from ..stripes.reader import STREAMING_BYTES
 from ..stripes.stripe import Stripe
 from ..support.errors import os_error
 from .core import Core
 from .extents import END
+from .packs import Packed
 from .read_ahead import Streams
 from .reclaim import URGENT, Reclaimer
+from .unpacking import Unpacker
 
-Located = list[tuple[Extent, Stripe | memoryview]]
+Source = Stripe | memoryview | Packed
+Located = list[tuple[Extent, Source]]
 
 
 class Data:
@@ -23,15 +28,16 @@ class Data:
         self._core, self._reclaimer = core, reclaimer
         self._extents, self._log, self._reader = core.extents, core.log, core.reader
         self._streams = Streams()
+        self._packs, self._unpacker = core.packs, Unpacker(self._read_stored)
         self.requests = 0
         """Counts reads and writes, so that background work can tell when to yield."""
 
     def has_room(self, length: int) -> bool:
-        return self._log.has_room(length)
+        return self._log.has_room(self._packs.room_for(length))
 
     def make_room(self, length: int) -> None:
         """Wait until there may be room, or raise why there will not."""
-        self._reclaimer.make_room(length)
+        self._reclaimer.make_room(self._packs.room_for(length))
 
     def keep_pace(self) -> None:
         """Before a write: help compaction, if waste is growing faster than it can work."""
@@ -67,29 +73,26 @@ class Data:
         self._core.catalog.touched.add(stripe)
 
     def unsealed(self) -> dict[int, int]:
-        """The length so far of each stripe that is still in memory."""
-        return {number: stripe.fill for number, stripe in self._log.buffered.items()}
+        """The length so far of each stripe that is still in memory, and of the open pack."""
+        fills = {number: stripe.fill for number, stripe in self._log.buffered.items()}
+        return fills | self._packs.unsaved()
 
     def locate(self, inode: int, start: int, length: int) -> Located:
         """Where the bytes of a range are now. Each extent lies within the stripe that it names."""
         self.requests += 1
         extents = self._extents.covering(inode, start, start + length)
+        if inode == PACKED and sum(it[1] for it in extents if it[2] >= 0) != length:
+            raise os_error(errno.EIO, "a block of a pack is not stored")
         return [part for extent in extents for part in self._parts(extent)]
 
-    def read(self, inode: int, start: int, into: memoryview, located: Located) -> None:
-        """Holes read as zeros."""
+    def read(
+        self, inode: int, start: int, into: memoryview, located: Located, is_stream: bool = False
+    ) -> None:
+        """Holes read as zeros. A large read is taken as part of a stream in any case."""
         misses = self._reader.misses
         while True:
-            done = 0
             try:
-                for (first, length, _, position), source in located:
-                    if first - start > done:
-                        into[done : first - start] = bytes(first - start - done)
-                    done = first - start + length
-                    if isinstance(source, Stripe):
-                        self._reader.read(source, position, into[done - length : done])
-                    else:
-                        into[done - length : done] = source[position : position + length]
+                done = self._read_parts(start, into, located)
             except OSError:
                 with self._core.lock:
                     before, located = located, self.locate(inode, start, len(into))
@@ -98,12 +101,48 @@ class Data:
                 continue  # The bytes were moved, and their stripe deleted, while we read.
             if done < len(into):
                 into[done:] = bytes(len(into) - done)
-            if done >= STREAMING_BYTES and isinstance(source, Stripe):
-                self._read_ahead(inode, start, start + len(into), source, misses)
+            if (is_stream or done >= STREAMING_BYTES) and isinstance(
+                last := located[-1][1], Stripe
+            ):
+                self._read_ahead(inode, start, start + len(into), last, misses)
             return
 
-    def _parts(self, extent: Extent) -> Iterator[tuple[Extent, Stripe | memoryview]]:
+    def read_place(self, stripe: int, position: int, length: int) -> memoryview:
+        """What an extent with these would hold. Not in a transaction."""
+        with self._core.lock:
+            located = list(self._parts((0, length, stripe, position)))
+        self._read_parts(0, data := memoryview(bytearray(length)), located)
+        return data
+
+    def packed_in(self, offset: int, length: int) -> list[Reference]:
+        """The parts of extents that cannot be read without this range of the inode `PACKED`."""
+        return list(self._core.pack_usage.depending_on(offset, length))
+
+    def _read_parts(self, start: int, into: memoryview, located: Located) -> int:
+        """Returns where the last of them ends."""
+        done = 0
+        for (first, length, _, position), source in located:
+            if first - start > done:
+                into[done : first - start] = bytes(first - start - done)
+            done = first - start + length
+            if isinstance(source, Stripe):
+                self._reader.read(source, position, into[done - length : done])
+            elif isinstance(source, Packed):
+                self._unpacker.read(source, position, into[done - length : done])
+            else:
+                into[done - length : done] = source[position : position + length]
+        return done
+
+    def _read_stored(self, offset: int, into: memoryview, is_stream: bool) -> None:
+        with self._core.lock:
+            located = self.locate(PACKED, offset, len(into))
+        self.read(PACKED, offset, into, located, is_stream)
+
+    def _parts(self, extent: Extent) -> Iterator[tuple[Extent, Source]]:
         start, length, named, position = extent
+        if named < 0:
+            yield extent, self._packs.locate(named, position, length)
+            return
         if buffered := self._log.buffered.get(named):
             if 0 <= position <= buffered.fill - length:
                 yield extent, buffered.payload

@@ -32,9 +32,11 @@ class Reclaimer:
         self._core = core
         self._compacting = threading.RLock()
         self.unmovable: set[int] = set()
-        """Segments with bytes that cannot be read today. They stay as they are."""
+        """Segments and packs with bytes that cannot be read today. They stay as they are."""
         self.is_behind = False
         """Waste grows faster than the background compacts it."""
+        self.rewrite_packs: Callable[[int], bool] = lambda wanted: False
+        """Saves about so many bytes of the waste in packs, and says whether it saved any."""
 
     def make_room(self, length: int, reserved: bool = False) -> None:
         """Wait until the log may have room for `length` bytes, or raise why it will not."""
@@ -56,8 +58,7 @@ class Reclaimer:
             for _ in range(_MOST_ROUNDS):
                 if self._finds_room(length) or log.failure:
                     return
-                catalog = core.catalog
-                could_free_a_stripe = catalog.footprint - catalog.live >= catalog.current.capacity
+                could_free_a_stripe = self._waste() >= core.catalog.current.capacity
                 if not could_free_a_stripe or not self._compact_some(below=0.98):
                     break
             if not self._finds_room(length):
@@ -147,6 +148,8 @@ class Reclaimer:
             with self._core.lock:
                 self._core.database.extents.settle()
                 more = self._core.catalog.count_touched(8)
+                if not more and not self._core.read_only:
+                    more = self._core.pack_usage.count_one()
         self.is_behind = self.is_wasteful(URGENT)
 
     def help_out(self, ratio: float) -> None:
@@ -157,9 +160,12 @@ class Reclaimer:
         self.is_behind = False
 
     def is_wasteful(self, ratio: float) -> bool:
-        catalog = self._core.catalog
-        waste = catalog.footprint - catalog.live
-        return waste > max((ratio - 1) * catalog.live, _SLACK_STRIPES * catalog.current.capacity)
+        catalog, waste = self._core.catalog, self._waste()
+        needed = catalog.footprint - waste
+        return waste > max((ratio - 1) * needed, _SLACK_STRIPES * catalog.current.capacity)
+
+    def _waste(self) -> int:
+        return self._core.catalog.footprint - self._core.catalog.live + self._core.pack_usage.wasted
 
     def compact(self, ratio: float, stop: Callable[[], bool] = lambda: False) -> None:
         """Until the waste is below `ratio`. A stripe written now would lack the absent disks, so
@@ -187,6 +193,23 @@ class Reclaimer:
             return moved
 
     def _compact_some(self, below: float) -> bool:
+        """One round, on packs or on segments: first on those that have more waste, unless the
+        reserve is in use, which only compacting segments can give back.
+        """
+        steps: list[Callable[[], bool]] = [
+            self._compact_packs,
+            partial(self._compact_segments, below),
+        ]
+        if 2 * self._core.pack_usage.wasted <= self._waste() or self._core.log.budget < 0:
+            steps.reverse()
+        return any(step() for step in steps)
+
+    def _compact_packs(self) -> bool:
+        if has_won := self.rewrite_packs(_ROUND_STRIPES * self._core.catalog.current.capacity):
+            self.reap()
+        return has_won
+
+    def _compact_segments(self, below: float) -> bool:
         """Empty the emptiest segments until a few stripes' worth is won. Says whether any was."""
         core, won = self._core, 0
         with core.lock:

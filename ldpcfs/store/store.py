@@ -23,6 +23,7 @@ from .core import Core
 from .data import Data
 from .membership import Membership, load_members
 from .reclaim import RELAXED, Reclaimer
+from .repacking import Repacker
 from .scrubs import Scrubs
 from .stripes import Stripes
 
@@ -39,8 +40,8 @@ _SHORT_JOURNAL_BYTES = 256 << 10
 
 
 class Store:
-    """`namespace` and `data` serve the filesystem, inside a transaction. `stripes`, `membership`
-    and `scrubs` serve maintenance, and each of their methods is a transaction of its own.
+    """`namespace` and `data` serve the filesystem, inside a transaction. `stripes`, `repacker`,
+    `membership` and `scrubs` serve maintenance, and their methods make their own transactions.
     """
 
     def __init__(self, core: Core) -> None:
@@ -49,6 +50,8 @@ class Store:
         self.namespace = core.database.namespace
         self.data = Data(core, self._reclaimer)
         self.stripes = Stripes(core, self._reclaimer)
+        self.repacker = Repacker(core, self.data, self._reclaimer)
+        self._reclaimer.rewrite_packs = self.repacker.rewrite_wasteful
         self.membership = Membership(core, self._reclaimer)
         self.scrubs = Scrubs(core)
         self.locked = core.database.locked
@@ -59,7 +62,12 @@ class Store:
 
     @classmethod
     def create(
-        cls, members: Members, code: Code, threaded: bool, key: "MasterKey | None" = None
+        cls,
+        members: Members,
+        code: Code,
+        threaded: bool,
+        key: "MasterKey | None" = None,
+        compression: str = "none",
     ) -> "Store":
         """Nothing is written before its members are activated."""
         database = Database(key)
@@ -67,6 +75,7 @@ class Store:
         register_code(database, code)
         database.settings.set("scrubbed_at", int(time.time()))
         store = cls(Core(members, database, Journal(members, None), 0, threaded))
+        store.repacker.set_compression(compression)
         for member in members:
             store.membership.record(member)
         return store
@@ -141,6 +150,7 @@ class Store:
             buffered = core.log.buffered.values()
             live_bytes = core.database.references.live_bytes
             used = catalog.live + sum(live_bytes(stripe.number) for stripe in buffered)
+            used -= core.pack_usage.wasted
             taken = catalog.footprint + sum(stripe.layout.capacity for stripe in buffered)
             return used, max(taken - used + core.log.budget * catalog.current.capacity, 0)
 
@@ -185,6 +195,7 @@ class Store:
                 self._reclaimer.compact(RELAXED, stop=lambda: time.monotonic() > give_up)
             self.membership.record_errors()
         with core.lock:
+            core.packs.close()
             core.log.close_stripe()
         core.commit()
         try:  # The rest is tidiness; all data is durable by now.

@@ -14,7 +14,8 @@ from ..format.labels import MAX_DISKS
 from ..support.errors import PoolError
 from ..support.text import counted, printable
 from .naming import new_disk
-from .parameters import Location, code_options, yes_option
+from .parameters import Location, code_options, compression_option, yes_option
+from .passphrases import key_file_option, new_passphrase
 from .placement import doubts_about, filesystem_of, settle
 
 
@@ -24,6 +25,9 @@ from .placement import doubts_about, filesystem_of, settle
 )
 @click.option("--disks", type=int, metavar="N", help="Make POOL/disk0 to POOL/disk<N-1>.")
 @code_options(DEFAULT_CODEC)
+@compression_option("none")
+@click.option("--encrypt", is_flag=True, help="Asks for a passphrase, unless --key-file has one.")
+@key_file_option
 @yes_option
 def create(
     places: tuple[str, ...],
@@ -32,6 +36,9 @@ def create(
     parity: int | None,
     width: int | None,
     options: dict[str, Any],
+    compression: str,
+    encrypt: bool,
+    key_file: str | None,
     yes: bool,
 ) -> None:
     """Make a new pool. Nothing is ever overwritten.
@@ -41,6 +48,8 @@ def create(
     """
     if (disks is None) == (len(places) == 1):
         raise click.UsageError("give either one POOL with --disks N, or a list of disks")
+    if key_file and not encrypt:
+        raise click.UsageError("--key-file goes with --encrypt")
     count = len(places) if disks is None else disks
     try:
         code = build_code(codec, width or count, parity, **options)
@@ -53,6 +62,7 @@ def create(
         raise PoolError(f"{error}{hint}") from None
 
     from ..pool.create import check_count, check_no_pool_in, create_pool
+    from ..pool.pool import Environment
     from ..stripes.precompile import compile_all
     from .capacity import describe_space
 
@@ -65,6 +75,7 @@ def create(
         if not is_url(home):
             check_no_pool_in(home, locations)
     settle(doubts_about(locations) + _mistaken_for_a_name(places), yes)
+    passphrase = new_passphrase(key_file, "--key-file FILE") if encrypt else None
     signals.expect("the pool was not made; the command can be run again", signals.GRACE_SECONDS)
     made = "the pool was made, and is ready to mount"
 
@@ -73,7 +84,9 @@ def create(
         if done == total:
             signals.expect(made, signals.GRACE_SECONDS, status=0)
 
-    with create_pool(locations, code, progress=progress) as pool:
+    with create_pool(
+        locations, code, Environment(passphrase=passphrase), progress, compression
+    ) as pool:
         free = pool.store.usage()[1]
         spaces = [member.disk.space for member in pool.members]
         layout = pool.store.stripes.current
@@ -89,7 +102,10 @@ def create(
     )
     if (sharing := max(filesystems.values())) > 1:
         click.echo(f"Note: {sharing} of the disks are on one filesystem, so they fail together.")
-    click.echo(f"Next: ldpcfs mount {name} MOUNTPOINT")
+    if encrypt:
+        click.echo("It is encrypted: without the passphrase, nothing can get its files back.")
+    option = f" -o {printable(shlex.quote(f'key_file={key_file}'))}" if key_file else ""
+    click.echo(f"Next: ldpcfs mount {name} MOUNTPOINT{option}")
     signals.expect(made, status=0)
     compile_all(layout)
 

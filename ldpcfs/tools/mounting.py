@@ -1,5 +1,7 @@
 """`mount`, `remount` and `unmount`."""
 
+from dataclasses import replace
+
 import click
 
 from ..control.protocol import Request
@@ -9,6 +11,7 @@ from ..mount.options import MountOptions, parse_options
 from ..mount.remount import change_options
 from ..support.text import printable
 from .parameters import Location
+from .passphrases import with_passphrase
 from .report import warn
 from .routing import perform
 
@@ -43,7 +46,11 @@ def mount(places: tuple[str, ...], foreground: bool, options: tuple[str, ...]) -
         raise click.UsageError("-o disk= goes with a pool that is named as pool=ID")
     if pool_id and _is_mounted(pool_id, mountpoint):
         return  # `mount -a` knows a mount by its source, so it asks again.
-    daemon.mount(pool, mountpoint, parsed, foreground, warn)
+
+    def attempt(passphrase: bytes | None) -> None:
+        daemon.mount(pool, mountpoint, replace(parsed, passphrase=passphrase), foreground, warn)
+
+    with_passphrase(parsed.key_file, attempt, "-o key_file=FILE")
 
 
 @click.command()

@@ -79,6 +79,16 @@ yes_option = click.option(
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
 
+def compression_option(default: str | None) -> Callable[[Command], Command]:
+    return click.option(
+        "--compression",
+        type=Name(["zstd", "none"]),
+        default=default,
+        show_default=True,
+        help="Of file data.",
+    )
+
+
 def code_options(default_codec: str | None) -> Callable[[Command], Command]:
     """Without a default codec, whatever is not given stays as it is."""
     parity = width = "unchanged"

@@ -38,6 +38,10 @@ def show(report: Report, pool: Sequence[str], as_json: bool) -> None:
         f"{size_text(report['used_bytes'])} used, {size_text(report['free_bytes'])} free. "
         f"{_last_scrub(report)}"
     )
+    if transforms := ["encrypted"] * report.get("encrypted", False) + ["compressed with zstd"] * (
+        report.get("compression") == "zstd"
+    ):
+        click.echo(f"Its files are {' and '.join(transforms)}.")
     if report["stripes_to_convert"]:
         click.echo(f"{counted(report['stripes_to_convert'], 'stripe')} left for `ldpcfs convert`.")
     if report["mount_point"]:

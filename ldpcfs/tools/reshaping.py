@@ -7,7 +7,15 @@ import click
 from ..control.protocol import Request
 from .groups import Group
 from .naming import disk_named, new_disk
-from .parameters import Location, code_options, json_option, pool_argument, yes_option
+from .parameters import (
+    Location,
+    code_options,
+    compression_option,
+    json_option,
+    pool_argument,
+    yes_option,
+)
+from .passphrases import key_file_option
 from .placement import review_new_disks
 from .progress import perform_with_progress
 from .report import show
@@ -66,13 +74,18 @@ for _action in _ACTIONS.items():
 @pool_argument
 @code_options(default_codec=None)
 @json_option
-def convert(pool: tuple[str, ...], as_json: bool, **code: Any) -> None:
-    """Rewrite the pool with another codec, parity or width.
+@compression_option(None)
+@key_file_option
+def convert(
+    pool: tuple[str, ...], as_json: bool, compression: str | None, key_file: str | None, **code: Any
+) -> None:
+    """Rewrite the pool with another codec, parity, width or compression.
 
     POOL may be mounted and in use. What is not given stays as it is. If this is interrupted, run it
     again.
     """
-    show(perform_with_progress(pool, Request("conversion", code)), pool, as_json)
+    request = Request("conversion", code | ({"compression": compression} if compression else {}))
+    show(perform_with_progress(pool, request, key_file), pool, as_json)
 
 
 @click.command()

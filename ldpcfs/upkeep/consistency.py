@@ -9,12 +9,14 @@ import time
 from collections.abc import Iterable, Iterator
 
 from ..database.audit import LEAST, MOST, Audit, Name
+from ..format.packs import PACKED
 from ..format.tables import ENTRIES, EXTENTS, Row
 from ..fs.inodes import ROOT
 from ..pool.pool import Pool
 from ..support.progress import Progress, quietly
-from .inconsistency import Examiner, Inconsistency, is_well_formed
+from .inconsistency import Examiner, Fault, Inconsistency, is_well_formed
 
+_PHASE = "Checking the metadata"
 _BATCH = 1024
 _MOST_REMEMBERED = 100_000
 
@@ -40,7 +42,15 @@ def check_inodes(pool: Pool, numbers: Iterable[int]) -> list[Inconsistency]:
 
 def remember_inconsistencies(pool: Pool, found: Iterable[Inconsistency]) -> None:
     worst_first = sorted(found, key=lambda it: not it.ranges)[:_MOST_REMEMBERED]
-    pool.store.scrubs.set_inconsistent_inodes(it.inode for it in worst_first)
+    pool.store.scrubs.set_inconsistent_inodes(
+        [*unexaminable(pool), *(it.inode for it in worst_first)]
+    )
+
+
+def unexaminable(pool: Pool) -> list[int]:
+    """The inodes that a scrub found inconsistent, and that cannot be looked at without the key."""
+    known = pool.store.scrubs.inconsistent_inodes() if pool.store.locked else []
+    return [number for number in known if number != PACKED]
 
 
 def known_inconsistencies(pool: Pool) -> list[Inconsistency]:
@@ -77,7 +87,7 @@ class Inspection:
     @contextlib.contextmanager
     def step(self) -> Iterator[None]:
         """One transaction, with every change in the tables."""
-        self._progress("Checking the metadata", 0, 0)
+        self._progress(_PHASE, 0, 0)
         time.sleep(0)  # Or this thread takes the lock again before one that waits for it can.
         with self._pool.store.transaction():
             self._pool.inodes.flush()
@@ -87,14 +97,25 @@ class Inspection:
         return self._pool.store.data.unsealed()
 
     def examine(self, number: int) -> list[Inconsistency]:
+        if self._pool.store.locked and number != PACKED:
+            return []
         with self.step():
-            return self.examiner.examine(number, self.fills())
+            found = self.examiner.examine(number, self.fills())
+        if number == PACKED and (holes := self._unstored()):
+            found.append(Inconsistency(number, [], Fault.NO_BLOCKS, holes))
+        return found
 
     def candidates(self) -> Iterator[int]:
         yield ROOT
         yield from self._from_entries()
         yield from self._from_extents()
         yield from self._from_inodes()
+        if self._unstored():
+            yield PACKED
+
+    def _unstored(self) -> list[tuple[int, int]]:
+        holes = self._pool.store.repacker.unstored(lambda: self._progress(_PHASE, 0, 0))
+        return [(start, end - start) for start, end in holes]
 
     def _from_entries(self) -> Iterator[int]:
         key: Row | None = LEAST, b""

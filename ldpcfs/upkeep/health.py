@@ -11,7 +11,7 @@ from ..store.activation import OUTDATED
 from ..stripes.repair import lost_cells
 from ..support.errors import cause
 from .census import census
-from .consistency import known_inconsistencies
+from .consistency import known_inconsistencies, unexaminable
 from .inconsistency import Inconsistency
 from .inventory import Inventory
 from .losses import Losses
@@ -79,6 +79,7 @@ class Health:
         used, free = pool.store.usage()
         current = store.stripes.current
         lost = self.losses.by_path()
+        is_lost = lost or self.losses.are_unnamed or store.rolled_back
         disks = [self._disk(member) for member in pool.members]
         troubles = self._troubles()
         whole = not troubles and all(disk["state"] == "ok" for disk in disks)
@@ -86,14 +87,10 @@ class Health:
             f"{at} is {what}; it was left alone" for at, what in pool.members.strangers.items()
         ]
         return {
-            "state": "lost"
-            if lost or pool.store.rolled_back
-            else "healthy"
-            if whole
-            else "degraded",
+            "state": "lost" if is_lost else "healthy" if whole else "degraded",
             "codec": current.code.name,
             "tolerates_disks": store.stripes.least_tolerance(),
-            "can_lose_disks": 0 if lost or store.rolled_back else self._can_lose(),
+            "can_lose_disks": 0 if is_lost else self._can_lose(),
             "disks": disks,
             "lost": lost,
             "pool": pool.members.pool,
@@ -101,6 +98,8 @@ class Health:
             "used_bytes": used,
             "free_bytes": free,
             "format": pool.members.version,
+            "encrypted": pool.members.is_encrypted,
+            "compression": None if store.locked else store.repacker.compression,
             "stripes": sum(store.stripes.placements().values()),
             "stripes_to_convert": store.stripes.count_to_convert(),
             "scrubbed_at": store.scrubs.finished_at(),
@@ -127,6 +126,8 @@ class Health:
             troubles.append(f"the pool is read-only: {store.read_only}")
         elif pool.may_write and (failure := store.write_failure):
             troubles.append(f"the pool cannot be written: {failure}")
+        if self.losses.are_unnamed or unexaminable(pool):
+            troubles.append("some files are damaged; `ldpcfs scrub --key-file FILE` names them")
         for it in self.inconsistencies[:_MOST_NOTES]:
             subject = os.fsdecode(it.paths[0]) if it.paths else f"inode {it.inode}"
             troubles.append(f"{subject}: {it.problem}")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from ..database.audit import Audit, Name
+from ..format.packs import MAX_OFFSET, PACKED
 from ..format.tables import Row
 from ..fs import limits
 from ..fs.inodes import ROOT, Inode
@@ -35,6 +36,7 @@ class Fault(Enum):
     OVERLAP = "its extents overlap"
     SHARED = "its extents point to bytes that other extents claim"
     NO_EXTENTS = "extents are missing, so data reads as zeros"
+    NO_BLOCKS = "blocks of compressed or encrypted data are missing"
     WRONG_ALLOCATED = "its count of allocated bytes is wrong"
 
 
@@ -158,6 +160,7 @@ class Examiner:
         rows = self.audit.extents_of(number)
         extents = list(filter(is_well_formed_extent, rows))
         size = inode.size if inode and stat.S_ISREG(inode.mode) else 0
+        size = MAX_OFFSET if number == PACKED else size
         ranges: dict[Fault, list[Range]] = {
             fault: [] for fault in (Fault.STRAY_DATA, Fault.NO_STRIPE, Fault.OVERLAP)
         }

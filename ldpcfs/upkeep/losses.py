@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..codecs.code import CELL_BYTES, Mask
+from ..format.packs import PACKED
+from ..format.tables import EXTENTS
 from ..pool.pool import Pool
 
 Range = tuple[int, int]
@@ -33,10 +35,26 @@ class Losses:
         if ranges:
             self._ranges[inode] += ranges
 
+    @property
+    def are_unnamed(self) -> bool:
+        """Whether data is lost, and only the key could tell whose."""
+        return self._pool.store.locked and bool(self._ranges)
+
     def by_path(self) -> list[dict[str, Any]]:
         """A file with several names is listed under each."""
+        if not self._pool.store.locked:
+            for inode, part in in_files(self._pool, self._ranges.pop(PACKED, [])):
+                self._ranges[inode].append(part)
         paths = self._pool.tree.paths_of(self._ranges) if self._ranges else ()
         return describe((path, self._ranges[inode]) for path, inode in paths)
+
+
+def in_files(pool: Pool, stored: list[Range]) -> Iterator[tuple[int, Range]]:
+    """The inodes and ranges that are lost with these ranges of the inode `PACKED`."""
+    for offset, length in merged(stored):
+        with pool.store.transaction():
+            found = pool.store.data.packed_in(offset, length)
+        yield from ((it.owner[0], (it.start, it.length)) for it in found if it.table is EXTENTS)
 
 
 def describe(files: Iterable[tuple[bytes, list[Range]]]) -> list[dict[str, Any]]:

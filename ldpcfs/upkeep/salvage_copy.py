@@ -8,12 +8,15 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from ..database.extents import Extent
+from ..format.packs import PACKED, Pack
 from ..fs import limits
 from ..fs.inodes import ROOT, Inode
 from ..fs.tree import is_valid_name
 from ..pool.pool import Pool
+from ..store.packs import Packed
 from ..stripes.decoding import Image
 from ..stripes.reader import cells_under
 from ..stripes.stripe import Stripe
@@ -21,7 +24,7 @@ from ..support.errors import PoolError, cause, os_error
 from ..support.progress import Progress
 from .consistency_repair import LOST_AND_FOUND, numbered
 from .inconsistency import Fault, Inconsistency
-from .losses import Range, merged, ranges_in
+from .losses import Range, in_files, merged, ranges_in
 from .salvage_record import Record, source_digest
 
 PARTIAL = b"ldpcfs-partial-"
@@ -57,6 +60,9 @@ class Copier:
         self._faults: dict[int, dict[Fault, list[Range]]] = defaultdict(dict)
         for it in findings:
             self._faults[it.inode][it.fault] = it.ranges
+        stored = [part for ranges in self._faults.pop(PACKED, {}).values() for part in ranges]
+        for inode, part in in_files(pool, stored):
+            self._faults[inode].setdefault(Fault.NO_BLOCKS, []).append(part)
         self.gaps: dict[bytes, list[Range]] = {}
         self.notes: list[str] = []
         self.skipped = False
@@ -311,13 +317,33 @@ class Copier:
             try:
                 self._store.data.read(number, start, data, located)
             except OSError:
-                assert isinstance(source, Stripe)
-                yield from self._around_gaps(path, extent, source)
+                if isinstance(source, Packed):
+                    yield from self._block_by_block(number, path, extent, source.pack)
+                else:
+                    assert isinstance(source, Stripe)
+                    yield from self._around_gaps(path, extent, source)
             else:
                 yield start, data
             start += len(data)
             self._done += len(data)
             self._progress("Copying", self._done, self._total)
+
+    def _block_by_block(
+        self, number: int, path: bytes, extent: Extent, pack: Pack
+    ) -> Iterator[tuple[int, memoryview]]:
+        start, length, _, position = extent
+        cuts = [start + it - position for it in pack.starts if position < it < position + length]
+        for low, high in pairwise([start, *cuts, start + length]):
+            try:
+                with self._store.transaction():
+                    located = self._store.data.locate(number, low, high - low)
+                self._store.data.read(
+                    number, low, data := memoryview(bytearray(high - low)), located
+                )
+            except OSError:
+                self.gaps.setdefault(path, []).append((low, high - low))
+            else:
+                yield low, data
 
     def _around_gaps(
         self, path: bytes, extent: Extent, stripe: Stripe

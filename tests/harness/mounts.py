@@ -57,6 +57,7 @@ class Site:
         self.environment = os.environ | {"XDG_STATE_HOME": str(root / "state")}
         self.daemon = None
         self.shows_log = True
+        self.create_options, self.mount_options = [], ""
         self._daemons, self._children = [], []
 
     def __enter__(self):
@@ -116,12 +117,18 @@ class Site:
             self.run(*command.split(), self.pool, *arguments, "--json", expect=expect).stdout
         )
 
+    def use_key(self, key_file):
+        """The pool is to be encrypted."""
+        self.create_options += ["--encrypt", "--key-file", key_file]
+        self.mount_options = f"key_file={key_file},"
+        return self
+
     def create(self, codec="ldpc2d", disks=8, *arguments):
-        run_create(self.pool, "--disks", disks, "--codec", codec, *arguments)
+        run_create(self.pool, "--disks", disks, "--codec", codec, *self.create_options, *arguments)
         return self
 
     def mount(self, options=""):
-        done = self.run("mount", self.pool, self.mnt, "-o", options)
+        done = self.run("mount", self.pool, self.mnt, "-o", self.mount_options + options)
         self.adopt_daemon()
         return done
 

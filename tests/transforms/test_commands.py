@@ -1,0 +1,131 @@
+"""Compression and encryption as users meet them: commands, prompts, mounts and `open_pool`."""
+
+import os
+import pty
+import select
+import shutil
+import subprocess
+import termios
+from pathlib import Path
+
+import pytest
+
+import ldpcfs
+from harness.model import compare_with_directory
+from harness.mounts import assert_holds, fill, run_create
+from harness.transforms import PASSPHRASE, text
+
+
+@pytest.fixture
+def key(site):
+    (site.root / "key").write_bytes(PASSPHRASE + b"\n")
+    return site.root / "key"
+
+
+def typed(site, arguments, *answers):
+    """Runs a command on a terminal. Returns its exit code, and all that the terminal showed."""
+    ours, theirs = pty.openpty()
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
+    command = [
+        "setsid",
+        "--ctty",
+        "--wait",
+        "env",
+        "--default-signal=INT",
+        *site.command(arguments),
+    ]
+    shown, answers = b"", list(answers)
+    with open(ours, "r+b", 0) as terminal, open(theirs, "rb", 0):
+        process = subprocess.Popen(command, env=site.environment, **streams)
+        while (is_ready := select.select([terminal], [], [], 0.05)[0]) or process.poll() is None:
+            shown += terminal.read(4096) if is_ready else b""
+            if is_ready and answers and shown.endswith(b": "):
+                terminal.write(answers.pop(0))
+        assert termios.tcgetattr(ours)[3] & termios.ECHO
+    assert not answers and b"Traceback" not in shown
+    return process.returncode, shown
+
+
+def test_behaves_as_a_plain_directory(site, key):
+    site.use_key(key).create_options += ["--compression", "zstd"]
+    assert compare_with_directory(site, "ldpc2d", 7, 1500, upsets=3)["done"] > 500
+
+
+def test_prompts(site, key):
+    line, create = PASSPHRASE + b"\n", ["create", site.pool, "--disks", 3, "--encrypt"]
+    assert b"differ" in typed(site, create, line, b"other\n")[1]
+    assert typed(site, create, b"\x03")[0] == 1 and not site.pool.exists()
+    code, shown = typed(site, create, line, line)
+    assert code == 0 and PASSPHRASE not in shown
+    ldpcfs.open_pool(site.pool, key_file=key).close()
+    assert typed(site, ["mount", site.pool, site.mnt], line)[0] == 0
+    site.adopt_daemon()
+    (site.mnt / "file").write_bytes(b"content")
+    assert typed(site, ["passphrase", site.mnt], line, "né\n".encode(), "né\n".encode())[0] == 0
+    site.unmount()
+    assert typed(site, ["salvage", site.pool, site.root / "out"], "né\n".encode())[0] == 0
+    assert (site.root / "out/file").read_bytes() == b"content"
+    with ldpcfs.open_pool(site.pool, passphrase="né") as volume:
+        assert volume.listdir() == ["file"]
+
+
+def test_each_mistake_gets_one_message(site, key):
+    wrong, empty, out = site.root / "wrong", site.root / "empty", site.root / "out"
+    wrong.write_text("guess")
+    empty.write_text("\n")
+    run_create(site.pool, "--disks", 3, "--encrypt", "--key-file", key)
+    mount, create = ["mount", site.pool, site.mnt], ["create", out, "--disks", 3]
+    for arguments, words in [
+        ([*mount, "-o", f"key_file={wrong}"], "passphrase or key file is wrong"),
+        ([*mount, "-o", f"key_file={out}"], "cannot read the key file"),
+        (mount, "encrypted; give -o key_file=FILE"),
+        (["salvage", site.pool, out], "encrypted; give --key-file FILE"),
+        (["salvage", site.pool, out, "--key-file", "/dev/zero"], "is longer than"),
+        (["passphrase", site.pool, "--key-file", wrong, "--new-key-file", key], "is wrong"),
+        ([*create, "--encrypt"], "give --key-file FILE"),
+        ([*create, "--encrypt", "--key-file", empty], "is empty"),
+    ]:
+        errors = site.run(*arguments, expect=1).stderr
+        assert words in errors and errors.count("\n") == 1
+    assert "--encrypt" in site.run(*create, "--key-file", key, expect=2).stderr
+    assert not out.exists() and not os.path.ismount(site.mnt)
+    for arguments, words in ({}, "is encrypted"), ({"key_file": wrong}, "is wrong"):
+        with pytest.raises(ldpcfs.PoolError, match=words):
+            ldpcfs.open_pool(site.pool, **arguments)
+
+
+def test_a_mount_keeps_plain_text_out_of_files_logs_and_its_command_line(site, key):
+    (scratch := site.root / "scratch").mkdir()
+    site.environment |= {
+        name: str(scratch) for name in ("TMPDIR", "SQLITE_TMPDIR", "XDG_CACHE_HOME")
+    }
+    site.environment["NUMBA_CACHE_DIR"] = ""
+    site.use_key(key).create("raid6", 4).mount()
+    secret, process = "a-telling-name", Path(f"/proc/{site.daemon}")
+    (site.mnt / secret).write_bytes(secret.encode() * 200_000)
+    for number in range(1100):  # More than SQLite's cache holds.
+        (site.mnt / str(number)).touch()
+        os.setxattr(site.mnt / str(number), "user.a", secret.encode() * 4500)
+    files = [it for it in (process / "fd").iterdir() if it.is_file()]
+    seen = b"".join(it.read_bytes() for it in [*files, process / "cmdline", process / "environ"])
+    site.remount()
+    for disk in range(3):
+        shutil.rmtree(site.disk(disk) / "chunks")
+    with pytest.raises(OSError, match="Input/output"):
+        (site.mnt / secret).read_bytes()
+    site.unmount()
+    assert "got EIO" in site.log()
+    seen += b"".join(it.read_bytes() for it in site.root.rglob("*") if it.is_file() and it != key)
+    assert secret.encode() not in seen and PASSPHRASE not in seen
+
+
+def test_convert_compresses_a_mounted_pool(site):
+    site.create("raid6", 4).mount()
+    files = fill(site.mnt, big=1000) | {"text": text(20 << 20)}
+    (site.mnt / "text").write_bytes(files["text"])
+    before = site.report("status")
+    after = site.report("convert", "--compression", "zstd")
+    assert (before["compression"], after["compression"]) == ("none", "zstd")
+    assert after["used_bytes"] < before["used_bytes"] / 2 and after["codec"] == "raid6"
+    site.remount()
+    assert_holds(site.mnt, files)
