@@ -10,7 +10,18 @@ import click
 from benchmarks.contest import OURS, Entrants
 from benchmarks.peers import PEERS
 
-PARTS = ["codec", "mounts", "everyday", "upkeep", "response", "growth", "scale", "latency"]
+PARTS = [
+    "codec",
+    "mounts",
+    "everyday",
+    "upkeep",
+    "response",
+    "growth",
+    "scale",
+    "drives",
+    "size",
+    "latency",
+]
 
 
 def processor_ticks():
@@ -53,6 +64,8 @@ def bench(parts, rounds, places, only, baseline):
     response  latency of small calls under a writer that syncs; start-up times
     growth    time and memory for 1 GiB and for 10 GiB
     scale     a million files, a million extents, a sparse terabyte
+    drives    writes, reads, scrub and repair on eight modelled hard drives
+    size      mount, status and memory at 100 TiB, and with ten million files
     latency   remote disks, with and without 20 ms added
     """
     from ldpcfs.support.mounts import mount_holding
