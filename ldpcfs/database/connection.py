@@ -1,12 +1,13 @@
 """The connection to SQLite, and the record of what has changed since the last commit.
 
-The tables live in a temporary file that has no name, so they go away with the process. Those that
-hold what was decrypted stay in memory.
+The tables live in a file that has no name, so they go away with the process. Those that hold what
+was decrypted stay in memory.
 
 Changes reach SQLite in batches, at the latest before the next query. A batch is much cheaper
 for each row than a statement from within a FUSE callback.
 """
 
+import contextlib
 import errno
 import logging
 import sqlite3
@@ -49,8 +50,9 @@ class Changes(dict[Table, Runs]):
 
 
 class Connection:
-    def __init__(self, in_memory: bool = False) -> None:
-        path = ":memory:" if in_memory else ""
+    def __init__(self, in_memory: bool = False, kept: str = "") -> None:
+        """`kept` is a file that `copy_to` wrote."""
+        path = ":memory:" if in_memory else kept
         self._connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
         self._cursor = self._connection.cursor()
         self._changes = Changes()
@@ -66,7 +68,7 @@ class Connection:
         if in_memory:
             self.query("PRAGMA temp_store = MEMORY")
         self._statements = {table: _statements(table) for table in TABLES}
-        for table in TABLES:
+        for table in () if kept else TABLES:
             self.query(_definition(table))
         self.query("BEGIN")
 
@@ -188,6 +190,29 @@ class Connection:
                 "safe, so mount or open it again"
             )
             log.error("%s", self.broken, exc_info=error)
+
+    def size_if_committed(self) -> int:
+        """In bytes; 0 if it holds anything that the journal lacks."""
+        if (
+            self.broken
+            or self._unapplied[self._recorded :]
+            or self._deferred
+            or self._changes.runs()
+        ):
+            return 0
+        return int(self.query("PRAGMA page_count")[0][0] * self.query("PRAGMA page_size")[0][0])
+
+    def copy_to(self, path: str) -> None:
+        self.query("COMMIT")
+        try:
+            with contextlib.closing(sqlite3.connect(path)) as copy:
+                copy.execute("PRAGMA journal_mode = OFF")
+                copy.execute("PRAGMA synchronous = OFF")
+                self._connection.backup(copy)
+        except sqlite3.Error as error:
+            raise os_error(errno.EIO, str(error)) from None
+        finally:
+            self.query("BEGIN")
 
     def close(self) -> None:
         self._connection.close()

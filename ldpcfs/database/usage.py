@@ -14,7 +14,7 @@ class Usage:
 
     def __init__(self, connection: Connection, references: References) -> None:
         self._query, self._references = connection.query, references
-        self._query("CREATE TABLE capacities (code INTEGER PRIMARY KEY, capacity INTEGER)")
+        self._query("CREATE TABLE IF NOT EXISTS capacities (code INTEGER PRIMARY KEY, capacity)")
 
     def set_capacity(self, code: int, capacity: int) -> None:
         self._query("INSERT OR REPLACE INTO capacities VALUES (?, ?)", code, capacity)
@@ -22,6 +22,8 @@ class Usage:
     def count(self, shapes: dict[int, tuple[int, float]]) -> None:
         """Once, given each code's capacity and the share of padding that takes no space."""
         query = self._query
+        if query("SELECT 1 FROM sqlite_master WHERE name = 'usage'"):
+            return  # The working copy was kept.
         query("CREATE TABLE named (stripe INTEGER PRIMARY KEY, live INTEGER)")
         query(f"INSERT INTO named {self._references.live_bytes_query('stripe >= 0')}")
         query("CREATE TABLE usage (stripe INTEGER PRIMARY KEY, live INTEGER, footprint INTEGER)")

@@ -10,7 +10,7 @@ from ..format.records import Kind, differing_blocks, seal
 from ..members.member import Member, Members, ask, write_to
 from .history import chain_to
 from .scan import JournalScan, Replica, read_part
-from .writer import Journal, Segment
+from .writer import Journal, JournalFile
 
 
 class Unreadable(Exception):
@@ -64,15 +64,15 @@ def catch_up(
             healthy = [member for member in healthy if member not in doubted or member in repaired]
     blocks = b"".join(map(journal.sealed, chain)) if set(healthy) - whole else b""
 
-    def bring_in_sync(member: Member) -> Segment:
+    def bring_in_sync(member: Member) -> JournalFile:
         replica = replicas[member]
         member.disk.delete(() if member.writable else filter(names.is_draft, replica.files))
         if member in whole:
             name = replica.file_of[head.identity]
             member.disk.settle(name)
             member.disk.evict(name)  # Pages that a failed write left would swallow the next.
-            return Segment(name, replica.ends[name], replica.sizes[name])
-        segment = journal.start_segment(member, head.checkpoint.start, blocks)
+            return JournalFile(name, replica.ends[name], replica.sizes[name])
+        segment = journal.start_file(member, head.checkpoint.start, blocks)
         member.disk.delete(replica.sizes)
         return segment
 

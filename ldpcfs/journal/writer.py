@@ -27,7 +27,7 @@ _OBJECT_BYTES = 128 << 10
 """What a frame counts for where it is a file of its own, which costs a request to read back."""
 
 
-class Segment(NamedTuple):
+class JournalFile(NamedTuple):
     """The file that a member's next frame goes to, and where in it."""
 
     name: str
@@ -48,7 +48,7 @@ class Journal:
         """The session to come will begin without a majority of the disks that had the history."""
         self.bytes = 0
         """Written since the checkpoint's start."""
-        self.segments: dict[Member, Segment] = {}
+        self.segments: dict[Member, JournalFile] = {}
         self.unacknowledged: deque[Frame] = deque()
 
     @property
@@ -83,7 +83,7 @@ class Journal:
     def sealed(self, frame: Frame) -> bytes:
         return seal(Kind.FRAME, self._members.seed, frame.sequence, frame.payload)
 
-    def start_segment(self, member: Member, first_sequence: int, blocks: bytes) -> Segment:
+    def start_file(self, member: Member, first_sequence: int, blocks: bytes) -> JournalFile:
         name = names.journal(first_sequence, secrets.randbits(32))
         try:
             _with_reserve(member, partial(member.disk.store, name, [blocks]))
@@ -91,7 +91,7 @@ class Journal:
             with contextlib.suppress(OSError):  # Or each attempt would leave a full disk fuller.
                 member.disk.delete([name])
             raise
-        return Segment(name, len(blocks), len(blocks))
+        return JournalFile(name, len(blocks), len(blocks))
 
     def trim(self, members: Iterable[Member]) -> None:
         """Delete the files that the acknowledged checkpoint has made needless."""
@@ -124,10 +124,10 @@ class Journal:
         ]
         batch = BatchedSync(blocks, {it.disk: segments[it][:2] for it in targets if it in segments})
 
-        def write(member: Member) -> Segment:
+        def write(member: Member) -> JournalFile:
             disk, segment = member.disk, segments.get(member)
             if segment is None or not disk.appends:
-                return self.start_segment(member, frame.sequence, blocks)
+                return self.start_file(member, frame.sequence, blocks)
             name, start, size = segment
             if member in cramped:
                 _with_reserve(member, partial(disk.begin_extending, name, start, blocks))
@@ -135,7 +135,7 @@ class Journal:
                 disk.extend(name, start, None)
             else:
                 batch.finish(disk)
-            return Segment(name, start + length, size)
+            return JournalFile(name, start + length, size)
 
         starter = None
         if length <= _SMALL_FRAME_BYTES and not cramped:
