@@ -80,7 +80,7 @@ class BlaumRoth:
         solved = (cells != NOTHING) & erased[cells]
         sequence = np.argsort(times[solved])
         order, solver = cells[solved][sequence], solvers[solved][sequence].astype(np.int32)
-        return order, solver, np.setdiff1d(np.arange(len(lost) * prime - 1), solver)
+        return order, solver, np.setdiff1d(np.arange(len(lost) * prime - 1, dtype=np.int32), solver)
 
     def vandermonde(self, erased: Mask, zero: Mask) -> Steps:
         """Björck and Pereyra's elimination, whose cost does not depend on the slopes."""

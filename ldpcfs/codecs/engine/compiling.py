@@ -15,9 +15,15 @@ _DIGEST_BYTES = 32
 
 def compiled(function: Function) -> Function:
     """Compile on first use, release the GIL while running, and cache the result on disk."""
-    dispatcher = numba.njit(nogil=True)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True)(function)
     with contextlib.suppress(RuntimeError, OSError):  # There is nowhere that we may cache.
         dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
+
+
+def inner(function: Function) -> Function:
+    """For what only compiled functions of the same file call. It is cached as part of them."""
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
     return cast(Function, dispatcher)
 
 

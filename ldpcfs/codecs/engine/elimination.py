@@ -3,6 +3,9 @@
 A schedule is three arrays. Step s sets slot `targets[s]` to the XOR of the slots
 `sources[starts[s]:starts[s + 1]]`. Slots below the code's cell count are cells; the rest are
 temporaries. Graphs come in compressed rows: `starts` and the concatenated `items`.
+
+Loops stand where array expressions would be shorter, because each of those takes numba up to
+several seconds to compile.
 """
 
 from typing import Any
@@ -10,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiling import compiled
+from .compiling import compiled, inner
 
 Array = NDArray[Any]
 _ONE = np.uint64(1)
@@ -34,15 +37,16 @@ def peel(
     checks = len(active)
     degree = np.zeros(checks, np.int32)
     queue = np.empty(checks, np.int32)
+    spare = np.zeros(checks, np.bool_)
     head = tail = 0
     for check in range(checks):
         if active[check]:
             for edge in range(check_starts[check], check_starts[check + 1]):
                 degree[check] += erased[check_cells[edge]]
+            spare[check] = degree[check] > 0
             if degree[check] == 1:
                 queue[tail] = check
                 tail += 1
-    spare = degree > 0
     pending = erased.copy()
     order = np.empty(len(erased), np.int32)
     solver = np.empty(len(erased), np.int32)
@@ -57,7 +61,7 @@ def peel(
         else:
             check = _lightest(degree)
             if check < 0:
-                return order[:count], solver[:count], np.flatnonzero(spare)
+                return order[:count], solver[:count], _where(spare)
         cell, best = -1, -1
         for edge in range(check_starts[check], check_starts[check + 1]):
             candidate = check_cells[edge]
@@ -80,7 +84,16 @@ def peel(
                     tail += 1
 
 
-@compiled
+@inner
+def _where(mask: Array) -> Array:
+    found, count = np.empty(len(mask), np.int32), 0
+    for index in range(len(mask)):
+        found[count] = index
+        count += mask[index]
+    return found[:count]
+
+
+@inner
 def _lightest(degree: Array) -> int:
     lightest = -1
     for check in range(len(degree)):
@@ -91,23 +104,23 @@ def _lightest(degree: Array) -> int:
     return lightest
 
 
-@compiled
+@inner
 def _has(bits: Array, row: int, bit: int) -> bool:
     return bool((bits[row, bit >> 6] >> np.uint64(bit & 63)) & _ONE)
 
 
-@compiled
+@inner
 def _flip(bits: Array, row: int, bit: int) -> None:
     bits[row, bit >> 6] ^= _ONE << np.uint64(bit & 63)
 
 
-@compiled
+@inner
 def _add(bits: Array, row: int, other: Array, other_row: int) -> None:
     for word in range(bits.shape[1]):
         bits[row, word] ^= other[other_row, word]
 
 
-@compiled
+@inner
 def _first(bits: Array, row: int) -> int:
     for word in range(bits.shape[1]):
         if bits[row, word]:
@@ -118,7 +131,7 @@ def _first(bits: Array, row: int) -> int:
     return -1
 
 
-@compiled
+@inner
 def _propagate(
     check_starts: Array, check_cells: Array, erased: Array, order: Array, solver: Array, bits: Array
 ) -> None:
@@ -146,7 +159,11 @@ def eliminate(
     independent spare checks; the inactivated cell that each of those pins down; and, as rows of
     bits, which of their residues XOR to that cell when the other inactivated cells are zero.
     """
-    inactive = order[solver < 0]
+    inactive, count = np.empty(len(order), np.int32), 0
+    for index in range(len(order)):
+        inactive[count] = order[index]
+        count += solver[index] < 0
+    inactive = inactive[:count]
     words = (len(inactive) + 63) // 64
     depends = np.zeros((len(erased), words), np.uint64)
     for bit in range(len(inactive)):
@@ -162,7 +179,7 @@ def eliminate(
     for check in spare:
         if rank == most:
             break
-        recipes[rank] = 0
+        _add(recipes, rank, recipes, rank)  # This clears it.
         _flip(recipes, rank, rank)
         for edge in range(check_starts[check], check_starts[check + 1]):
             _add(rows, rank, depends, check_cells[edge])
@@ -179,14 +196,16 @@ def eliminate(
             equations[rank], pivots[rank] = check, pivot
             rank += 1
 
-    determined = ~erased
+    determined = np.zeros(len(erased), np.bool_)
+    for cell in range(len(erased)):
+        determined[cell] = not erased[cell]
     tainted = np.zeros(len(erased), np.bool_)
     for cell in order:
         determined[cell] = True
         tainted[cell] = _first(depends, cell) >= 0
     if rank < len(inactive):
         # Express each cell in the inactivated cells that stay free: determined cells need none.
-        depends[:] = 0
+        depends = np.zeros((len(erased), words), np.uint64)
         for bit in range(len(inactive)):
             _flip(depends, inactive[bit], bit)
         for row in range(rank):
@@ -194,7 +213,10 @@ def eliminate(
         _propagate(check_starts, check_cells, erased, order, solver, depends)
         for cell in order:
             determined[cell] = _first(depends, cell) < 0
-    return determined, tainted, equations[:rank], inactive[pivots[:rank]], recipes[:rank]
+    pinned = np.empty(rank, np.int32)
+    for row in range(rank):
+        pinned[row] = inactive[pivots[row]]
+    return determined, tainted, equations[:rank], pinned, recipes[:rank]
 
 
 @compiled
@@ -223,7 +245,8 @@ def schedule(
     starts = np.zeros(len(targets) + 1, np.int32)
     sources = np.empty(2 * len(check_cells) + rank * rank + 2 * len(order), np.int32)
     skipped = zero.copy()
-    skipped[order[solver < 0]] = True
+    for index in range(len(order)):
+        skipped[order[index]] |= solver[index] < 0
     steps = used = 0
     for index in range(len(order) + rank):
         residue = index - len(order)
@@ -302,12 +325,13 @@ def prune(
     """
     cells = len(wanted)
     live = np.zeros(cells + len(targets), np.bool_)
-    live[:cells] = wanted
-    slot_of = np.arange(len(live)).astype(np.int32)
+    slot_of = np.empty(len(live), np.int32)
+    for cell in range(cells):
+        live[cell], slot_of[cell] = wanted[cell], cell
     vacant = np.empty(len(targets), np.int32)
-    kept_targets = np.empty_like(targets)
-    kept_starts = np.empty_like(starts)
-    kept_sources = np.empty_like(sources)
+    kept_targets = np.empty(len(targets), np.int32)
+    kept_starts = np.empty(len(starts), np.int32)
+    kept_sources = np.empty(len(sources), np.int32)
     steps, used, vacancies, slots = len(targets), len(sources), 0, cells
     kept_starts[steps] = used
     for step in range(len(targets) - 1, -1, -1):
@@ -332,10 +356,6 @@ def prune(
             kept_sources[used] = slot_of[source]
         steps -= 1
         kept_targets[steps], kept_starts[steps] = slot_of[target], used
-    return (
-        kept_targets[steps:],
-        kept_starts[steps:] - np.int32(used),
-        kept_sources[used:],
-        live[:cells],
-        slots,
-    )
+    for step in range(steps, len(starts)):
+        kept_starts[step] -= used
+    return kept_targets[steps:], kept_starts[steps:], kept_sources[used:], live[:cells], slots

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from .compiling import compiled
+from .compiling import compiled, inner
 
 Array = NDArray[Any]
 
@@ -95,7 +95,7 @@ def run(
         _fold(target, 0, 1, addresses, starts[step], starts[step + 1], size)
 
 
-@compiled
+@inner
 def _in_tiles(cells: Array, spare: Array, targets: Array, starts: Array, sources: Array) -> None:
     """Run a staged schedule once for each tile: a slice of the cells as wide as a row of `spare`.
 

@@ -4,7 +4,7 @@ from math import exp
 
 import numpy as np
 
-from .compiling import compiled
+from .compiling import compiled, inner
 from .elimination import Array
 
 # Temperatures are in cells read.
@@ -54,11 +54,13 @@ def anneal(
                 continue
         solver[cell] = new
     in_use = np.zeros(len(check_starts) - 1, np.bool_)
-    in_use[solver[(users > 0) & (solver >= 0)]] = True
+    for cell in range(len(solver)):
+        if users[cell] > 0 and solver[cell] >= 0:
+            in_use[solver[cell]] = True
     return in_use
 
 
-@compiled
+@inner
 def _use(
     check_starts: Array,
     check_cells: Array,
@@ -89,7 +91,7 @@ def _use(
         check = solver[cell]
 
 
-@compiled
+@inner
 def _allowed(
     check_starts: Array,
     check_cells: Array,
