@@ -91,7 +91,7 @@ CODECS = {
         Codec(
             "ldpc2d",
             "2D LDPC array code: whole disks and scattered bad sectors",
-            range(1, 8),
+            range(1, 9),
             max_disks=64,
         ),
         Codec("raid6", "EVENODD: any two disks, with the least computing", range(2, 3)),

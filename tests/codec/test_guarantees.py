@@ -61,7 +61,7 @@ def test_high_parity_is_mds_by_rank_whether_or_not_2_is_a_primitive_root(prime, 
     assert all(map(planner.survives, combinations(range(11), parity)))
 
 
-@pytest.mark.parametrize("disks, parity", [(9, 7), (20, 7), (33, 5), (40, 6), (64, 3), (64, 7)])
+@pytest.mark.parametrize("disks, parity", [(9, 8), (20, 8), (33, 5), (40, 6), (64, 3), (64, 8)])
 def test_wide_shapes_and_high_parity(disks, parity):
     planner = Planner(build_code("ldpc2d", disks, parity))
     code, cells, rng = planner.code, codeword(planner), np.random.default_rng(0)
@@ -125,7 +125,7 @@ def test_slopes_of_every_width_survive_half_the_damage_that_the_overhead_allows(
         ("raid6", 8, 3, "8 disks with parity 2"),
         ("ldpc2d", 2, 1, "3 disks with parity 1"),
         ("ldpc2d", 70, 3, "64 disks with parity 3"),
-        ("ldpc2d", 20, 9, "20 disks with parity 7"),
+        ("ldpc2d", 20, 9, "20 disks with parity 8"),
         ("ldpc2d", 4, 4, "4 disks with parity 3"),
         ("scldpcl", 3, None, "5 disks with parity 3"),
     ],
