@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 from ..format.tables import Row, Table
+from . import kept_copy
 from .audit import Audit
 from .connection import Changes, Connection
 from .extents import ExtentRows
@@ -22,8 +23,10 @@ if TYPE_CHECKING:
 
 
 class Database:
-    def __init__(self, key: "MasterKey | None" = None, is_encrypted: bool = False) -> None:
-        self._connection = connection = Connection(in_memory=key is not None)
+    def __init__(
+        self, key: "MasterKey | None" = None, is_encrypted: bool = False, kept: str = ""
+    ) -> None:
+        self._connection = connection = Connection(key is not None, kept)
         self.key, self.locked = key, is_encrypted and key is None
         self._decoder = Decoder(key, connection.replay) if is_encrypted else None
         self.encoder = Encoder()
@@ -83,6 +86,12 @@ class Database:
 
     def audit(self, everything: bool) -> Audit:
         return Audit(self._connection, everything)
+
+    def keep(self, pool: str, head: int, checkpoint_bytes: int) -> None:
+        """For the next mount, if it is large and holds exactly what leads to the frame `head`."""
+        if self.key is None and not self.locked:
+            size = self._connection.size_if_committed()
+            kept_copy.keep(pool, head, checkpoint_bytes, size, self._connection.copy_to)
 
     def close(self) -> None:
         self._connection.close()

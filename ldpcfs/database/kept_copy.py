@@ -34,8 +34,8 @@ class Kept(NamedTuple):
 
 
 @contextlib.contextmanager
-def taking(pool: str, head: int, is_owner: bool) -> Iterator[Kept | None]:
-    """A file that is ours to change, and has no name once the block ends. The pool's owner takes
+def taking(pool: str, head: int, is_writer: bool) -> Iterator[Kept | None]:
+    """A file that is ours to change, and has no name once the block ends. The pool's writer takes
     the kept one itself. Readers, which may be several, each take a copy.
     """
     with contextlib.ExitStack() as stack:
@@ -45,7 +45,7 @@ def taking(pool: str, head: int, is_owner: bool) -> Iterator[Kept | None]:
             pattern = re.compile(rf"{pool}-{_edition(head)}-(\d+)-([0-9a-f]{{32}})")
             if found := next(filter(None, map(pattern.fullmatch, os.listdir(directory))), None):
                 path = stack.enter_context(_draft(directory, pool))
-                (os.replace if is_owner else shutil.copyfile)(directory / found[0], path)
+                (os.replace if is_writer else shutil.copyfile)(directory / found[0], path)
                 if _digest(path) == found[2]:
                     kept = Kept(path, int(found[1]))
                 else:
@@ -56,7 +56,7 @@ def taking(pool: str, head: int, is_owner: bool) -> Iterator[Kept | None]:
 def keep(
     pool: str, head: int, checkpoint_bytes: int, size: int, write: Callable[[str], None]
 ) -> None:
-    """For the pool's owner. `write` puts the working copy in a file. This never raises OSError."""
+    """For the pool's writer. `write` puts the working copy in a file. This never raises OSError."""
     try:
         if not (size >= SMALLEST_BYTES or _place().exists()):
             return

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ..database.database import Database
+from ..database.kept_copy import taking
 from ..format.frames import Anchor, Frame
 from ..format.tables import expand_part
 from ..members.member import Member, Members
@@ -27,7 +28,7 @@ class Recovered:
     """Later changes were made, and their metadata cannot be read."""
 
 
-def recover(members: Members, key: "MasterKey | None" = None) -> Recovered:
+def recover(members: Members, key: "MasterKey | None" = None, write: bool = False) -> Recovered:
     scan = scan_journal(members)
     candidates = history.newest_first(scan.frames.values())
     unreadable = set()
@@ -37,7 +38,7 @@ def recover(members: Members, key: "MasterKey | None" = None) -> Recovered:
         chain = history.chain_to(head, scan.frames)
         if chain is None:
             continue
-        loaded = _load(members, chain, key)
+        loaded = _take_kept(members, head, scan, write) or _load(members, chain, key)
         if loaded is None:
             unreadable.add(head.checkpoint)
             continue
@@ -79,6 +80,17 @@ def _strays(database: Database, head: Frame, scan: JournalScan) -> list[Member]:
         )
     ]
     return unaware if 2 * len(unaware) > len(ids) else []
+
+
+def _take_kept(
+    members: Members, head: Frame, scan: JournalScan, write: bool
+) -> tuple[Database, int] | None:
+    """It must not hide that the disks have lost their own copies."""
+    is_held = any(replica.has_parts(head.checkpoint.parts) for replica in scan.replicas.values())
+    if members.is_encrypted or not is_held:
+        return None
+    with taking(members.pool, head.identity.digest, write) as kept:
+        return (Database(kept=kept.path), kept.checkpoint_bytes) if kept else None
 
 
 def _load(

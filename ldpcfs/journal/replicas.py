@@ -72,14 +72,14 @@ def catch_up(
             member.disk.settle(name)
             member.disk.evict(name)  # Pages that a failed write left would swallow the next.
             return JournalFile(name, replica.ends[name], replica.sizes[name])
-        segment = journal.start_file(member, head.checkpoint.start, blocks)
+        file = journal.start_file(member, head.checkpoint.start, blocks)
         member.disk.delete(replica.sizes)
-        return segment
+        return file
 
-    segments = write_to(healthy, bring_in_sync)
-    journal.segments |= segments
-    journal.trim(segments)
-    return list(segments)
+    files = write_to(healthy, bring_in_sync)
+    journal.files |= files
+    journal.trim(files)
+    return list(files)
 
 
 def _chain(head: Frame, scan: JournalScan) -> list[Frame]:

@@ -48,7 +48,7 @@ class Journal:
         """The session to come will begin without a majority of the disks that had the history."""
         self.bytes = 0
         """Written since the checkpoint's start."""
-        self.segments: dict[Member, JournalFile] = {}
+        self.files: dict[Member, JournalFile] = {}
         self.unacknowledged: deque[Frame] = deque()
 
     @property
@@ -116,19 +116,19 @@ class Journal:
         for member in members:
             if member not in targets:
                 member.note(Event.MISSED_WRITE)
-        segments, length = self.segments, len(blocks)
+        files, length = self.files, len(blocks)
         cramped = [
             member
-            for member, (_, end, size) in segments.items()
+            for member, (_, end, size) in files.items()
             if end + length + _LOW_BYTES > size and member.disk.appends
         ]
-        batch = BatchedSync(blocks, {it.disk: segments[it][:2] for it in targets if it in segments})
+        batch = BatchedSync(blocks, {it.disk: files[it][:2] for it in targets if it in files})
 
         def write(member: Member) -> JournalFile:
-            disk, segment = member.disk, segments.get(member)
-            if segment is None or not disk.appends:
+            disk, file = member.disk, files.get(member)
+            if file is None or not disk.appends:
                 return self.start_file(member, frame.sequence, blocks)
-            name, start, size = segment
+            name, start, size = file
             if member in cramped:
                 _with_reserve(member, partial(disk.begin_extending, name, start, blocks))
                 size = _pad(member, name, max(start + length, size), start + length)
@@ -140,8 +140,8 @@ class Journal:
         starter = None
         if length <= _SMALL_FRAME_BYTES and not cramped:
             starter = partial(self._serial_calls.run, batch.lead)
-        self.segments = write_to(targets, write, members.majority, starter)
-        if len(self.segments) < members.majority:
+        self.files = write_to(targets, write, members.majority, starter)
+        if len(self.files) < members.majority:
             for member in targets:
                 member.note(Event.MISSED_WRITE)  # They are ahead; catching up sets them back.
             raise self._no_majority()

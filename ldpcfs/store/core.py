@@ -132,7 +132,7 @@ class Core:
                 encoder = self.database.encoder.for_checkpoint()
                 with self.lock:
                     tails = self._large_tails()
-                journal.segments = {}
+                journal.files = {}
             try:
                 checkpoint, size = write_checkpoint(
                     self.members, self.database, self.lock, start, encoder
@@ -153,6 +153,17 @@ class Core:
         with self.lock:
             stale = self._checkpointed_tails - self.log.buffered.keys()
         return (self.journal.bytes > journal_bytes or bool(stale)) and self.space.checkpoint_fits()
+
+    def keep_working_copy(self) -> None:
+        """The last thing that the pool's writer does."""
+        with self.commit_lock, self.lock:
+            head = self.journal.head
+            if head and not (self.journal.unacknowledged or self.database.broken):
+                self.before_commit()
+                self.database.extents.settle()
+                self.catalog.count_touched(len(self.catalog.touched))
+                size = self.space.checkpoint_bytes
+                self.database.keep(self.members.pool, head.identity.digest, size)
 
     def drain(self) -> None:
         """Wait for the stripes that are being sealed."""
