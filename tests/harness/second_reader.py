@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest as digest_of
 
+from harness.second_decoder import master_key, private_batches, unpack
+
 BLOCK = 4096
 PIECE = 4056
 # For each table: its name, how many columns are its key, and its columns ("*" marks bytes).
@@ -32,6 +34,11 @@ TABLES = [
     ("flaws", 1, "stripe incomplete"),
     ("holes", 1, "segment stripes"),
 ]
+TABLES = dict(enumerate(TABLES)) | {
+    20: ("packs", 1, "pack length compression salt* blocks*"),
+    21: ("waste", 1, "pack wasted held"),
+    22: ("envelopes", 3, "kind number position data*"),
+}
 RANGED = {"tails", "extents"}
 
 
@@ -141,18 +148,23 @@ def peel(cells, checks):
 
 
 class Reader:
-    def __init__(self, directory):
-        self.disks, self.features = {}, set()
+    def __init__(self, directory, passphrase=None):
+        self.disks, self.features, newest = {}, set(), {"revision": -1}
         for disk in {path.parent for path in Path(directory).glob("*/label.[01]")}:
             labels = records(contents_of([disk], "label.[01]"), b"LDPCFS:L", 0)
             label = json.loads(labels[max(labels)])
+            newest = max(newest, label, key=lambda it: it["revision"])
             self.features |= set(label["features"])
-            if label["version"] not in (1, 2) or self.features - {"acl"}:
+            if label["version"] not in (1, 2) or self.features - {"acl", "zstd", "encryption"}:
                 raise FormatError(f"{disk} has an unknown format")
             self.disks[bytes.fromhex(label["disk"])] = disk
             self.seed = digest_of(bytes.fromhex(label["pool"]))
         self.tables = load_tables(self.disks.values(), self.seed)
-        self.payloads = {}
+        self.payloads, self.master = {}, None
+        if "encryption" in self.features:
+            self.master = master_key(newest, passphrase)
+            for batches in private_batches(self.master, self.tables["envelopes"]):
+                apply_batches(self.tables, batches)
 
     def rows(self, table, first_key):
         return [row for key, row in sorted(self.tables[table].items()) if key[0] == first_key]
@@ -161,6 +173,9 @@ class Reader:
         return json.loads(zlib.decompress(self.tables["codes"][row["code"],]["description"]))
 
     def log_bytes(self, stripe, position, length):
+        if stripe < 0:
+            pack = self.tables["packs"][stripe,]
+            return unpack(self.master, pack, self.stored_bytes, position, length)
         if any(key[0] == stripe for key in self.tables["tails"]):
             return bytes(self.tail(stripe)[position:][:length])
         row = self.tables["stripes"][max(key for key in self.tables["stripes"] if key <= (stripe,))]
@@ -169,6 +184,19 @@ class Reader:
         count = -(-(skip + length) // capacity)
         numbers = range(stripe + first, stripe + first + count)
         return b"".join(self.payload(row, number) for number in numbers)[skip:][:length]
+
+    def stored_bytes(self, offset, length):
+        content = b""
+        for row in self.rows("extents", -1):
+            low, high = (
+                max(row["start"], offset),
+                min(row["start"] + row["length"], offset + length),
+            )
+            if low < high:
+                content += self.log_bytes(
+                    row["stripe"], row["position"] + low - row["start"], high - low
+                )
+        return content
 
     def payload(self, row, stripe):
         if stripe not in self.payloads:
@@ -239,6 +267,6 @@ class Reader:
                 yield from self.walk(entry["inode"], path)
 
 
-def read_pool(directory) -> dict[bytes, Entry]:
+def read_pool(directory, passphrase=None) -> dict[bytes, Entry]:
     """Every path, such as b"/a/b", in the pool whose disks are the children of `directory`."""
-    return dict(Reader(directory).walk(1, b""))
+    return dict(Reader(directory, passphrase).walk(1, b""))

@@ -17,21 +17,32 @@ def soak():
 @click.option("--runs", default=10_000, show_default=True)
 @click.option("--first", default=0, help="The first seed.")
 @click.option("--seed", type=int, help="Replay this one run, step by step.")
-def faults(runs, first, seed):
+@click.option("--packs", is_flag=True, help="On pools that compress, encrypt, or do both.")
+def faults(runs, first, seed, packs):
     """Random work, disk faults and power cuts on simulated disks."""
     from harness.faulting import FaultRun
+    from harness.transforms import KINDS, Mixed, transformed
+
+    def run(seed, **options):
+        with transformed(KINDS[seed % len(KINDS)] if packs else "plain"):
+            it = FaultRun(seed, **options)
+            it.history.rng = Mixed(seed) if packs else it.rng
+            it.run()
 
     if seed is not None:
-        FaultRun(seed, log=print).run()
+        run(seed, log=print)
         return
     failed = 0
     for seed in range(first, first + runs):
         try:
-            FaultRun(seed).run()
+            run(seed)
         except Exception as error:
             failed += 1
             summary = traceback.format_exception_only(error)[0].strip()[:200]
-            print(f"{summary}\n  replay with: scripts/soak faults --seed {seed}", flush=True)
+            print(
+                f"{summary}\n  replay with: scripts/soak faults --seed {seed}{' --packs' * packs}",
+                flush=True,
+            )
     print(f"{runs - failed} passed, {failed} failed")
     sys.exit(bool(failed))
 
@@ -40,13 +51,19 @@ def faults(runs, first, seed):
 @click.option("--operations", default=1_000_000, show_default=True)
 @click.option("--seed", default=0)
 @click.option("--codec", default="ldpc2d", show_default=True)
-def model(operations, seed, codec):
+@click.option("--compression", default="none", show_default=True)
+@click.option("--encrypt", is_flag=True)
+def model(operations, seed, codec, compression, encrypt):
     """The same random operations on a mount and on a plain directory."""
     from harness.model import compare_with_directory
     from harness.mounts import Site
 
     with tempfile.TemporaryDirectory() as directory, Site(Path(directory)) as site:
         site.shows_log = False
+        site.create_options += ["--compression", compression]
+        if encrypt:
+            (site.root / "key").write_text("a passphrase")
+            site.use_key(site.root / "key")
         counts = compare_with_directory(
             site, codec, seed, operations, upsets=max(operations // 10_000, 3)
         )
