@@ -11,9 +11,12 @@ from ..pool.pool import Pool
 from ..support.errors import PoolError, cause
 from ..support.progress import Progress
 from ..upkeep import reshape
+from ..upkeep.clearing import clear_disk
+from ..upkeep.handover import replace_disk
 from ..upkeep.health import Health, Report
 from ..upkeep.hotplug import notice_departures, wake
 from ..upkeep.passphrase import change_passphrase
+from ..upkeep.rebalance import rebalance
 from ..upkeep.recompress import recompress
 from ..upkeep.repair import repair
 from ..upkeep.salvage import salvage
@@ -36,7 +39,7 @@ def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
     shown = pool.jobs.shown(request.job, checked) if is_work else nullcontext(checked)
     with pool.jobs.job(request.job, request.changes_pool), shown as watched, metered() as meter:
         try:
-            if request.job in ("scrub", "repair", "salvage"):
+            if request.job in ("scrub", "repair", "salvage", "disk replace", "rebalance"):
                 wake(pool, watched)
             notice_departures(pool)
             report = _dispatch(pool, request.job, request.arguments, watched)
@@ -74,6 +77,12 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
             reshape.add_disk(pool, arguments["disk"])
         case "disk remove":
             reshape.remove_disk(pool, arguments["disk"], progress)
+        case "disk replace":
+            return replace_disk(pool, arguments["old"], arguments["new"], progress).report()
+        case "disk clear":
+            clear_disk(pool, arguments["disk"])
+        case "rebalance":
+            return rebalance(pool, progress).report()
         case "disk offline":
             reshape.take_offline(pool, arguments["disk"])
         case "disk online":

@@ -33,6 +33,9 @@ _CHANGING: dict[str, dict[str, _Types]] = {
     "upgrade": {},
     "disk add": _DISK,
     "disk remove": _DISK,
+    "disk replace": {"old": (str,), "new": (str,)},
+    "disk clear": _DISK,
+    "rebalance": {},
     "disk offline": _DISK,
     "disk online": _DISK,
 }

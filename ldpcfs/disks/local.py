@@ -262,9 +262,14 @@ class LocalDisk(Disk):
         if stopped or os.statvfs(root.number).f_flag & os.ST_RDONLY:
             raise os_error(errno.EROFS)
         for name in ".", names.META, names.CHUNKS:
+            with contextlib.suppress(PermissionError):
+                try:
+                    os.stat(name, dir_fd=root.number)
+                except FileNotFoundError:
+                    raise os_error(errno.ENOENT, f"its directory {name} is absent") from None
             if not os.access(name, os.W_OK | os.X_OK, dir_fd=root.number, effective_ids=True):
                 which = "its directory" if name == "." else f"its directory {name}"
-                raise os_error(errno.EACCES, f"{which} is absent or cannot be written")
+                raise os_error(errno.EACCES, f"{which} cannot be written")
 
     def mount_point(self) -> str:
         return mount_holding(self.location).point

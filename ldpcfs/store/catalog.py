@@ -142,6 +142,13 @@ class Catalog:
         for number, incomplete in each.items():
             self._set_incomplete(segment, number, incomplete)
 
+    def move(self, segment: Segment, slots: bytes) -> None:
+        """Its columns are on these disks now. Readers that hold its stripes learn of it too."""
+        with self._changing(segment):
+            segment.slots = slots
+        for stripe in filter(None, map(self._stripes.peek, segment.numbers())):
+            stripe.slots = slots
+
     def set_damage(self, number: int, damage: Mask | None) -> None:
         cells = None if damage is None else np.packbits(damage, bitorder="little").tobytes()
         self._rows.set_damage(number, cells)

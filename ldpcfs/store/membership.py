@@ -1,7 +1,8 @@
 """Which disks the store uses: the members table, and every change to it."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from ..database.database import Database
 from ..database.members import MemberRow
@@ -11,7 +12,7 @@ from ..format.labels import MAX_DISKS, VERSION, Label, Whereabouts
 from ..journal.replicas import is_in_sync
 from ..journal.scan import JournalScan, scan_journal
 from ..members.member import Member, Members, ask
-from ..members.states import Event
+from ..members.states import Event, State
 from ..support.errors import PoolError, cause
 from . import activation
 from .activation import NO_MAJORITY
@@ -19,7 +20,7 @@ from .core import Core
 from .reclaim import Reclaimer
 
 log = logging.getLogger(__name__)
-_OFFLINE, _LEAVING = 1, 2
+_OFFLINE, _LEAVING, _FAILING = 1, 2, 4
 
 
 class Membership:
@@ -100,8 +101,8 @@ class Membership:
         self._core.reader.clear()
 
     def record(self, member: Member) -> None:
-        """For the next commit: its id, whether it is offline or leaving, and its errors."""
-        flags = member.offline * _OFFLINE | member.leaving * _LEAVING
+        """For the next commit: its id, its errors, and if it is offline, leaving or failing."""
+        flags = member.offline * _OFFLINE | member.leaving * _LEAVING | _failing(member)
         row = MemberRow(member.slot, bytes.fromhex(member.id), flags, member.disk.errors)
         with self._core.lock:
             self._core.database.members.put(row)
@@ -110,9 +111,11 @@ class Membership:
 
     def record_errors(self) -> None:
         with self._core.lock:
-            stored = {row.slot: row.errors for row in self._core.database.members.all()}
+            rows = self._core.database.members.all()
+            stored = {row.slot: (row.errors, row.flags & _FAILING) for row in rows}
             for member in self._members:
-                if stored.get(member.slot, member.disk.errors) != member.disk.errors:
+                now = member.disk.errors, _failing(member)
+                if stored.get(member.slot, now) != now:
                     self.record(member)
 
     def add(self, new: Member) -> None:
@@ -136,6 +139,18 @@ class Membership:
             members.replace(it for it in members if it is not member)
             members.label(members.writable(), core.journal.floor)
         core.update_space()
+
+    def pausing_writes(self) -> AbstractContextManager[None]:
+        """Writers wait until it ends. Enter it before taking the pool's `membership_lock`."""
+        return self._reclaimer.paused()
+
+    @contextmanager
+    def withdrawn(self, member: Member) -> Iterator[None]:
+        """It gets no more chunks until it is activated, and other threads' commits wait."""
+        with self._core.checkpoint_lock, self._core.commit_lock:
+            member.note(Event.MISSED_WRITE)
+            self._core.drain()
+            yield
 
     def substitute(self, member: Member, id: str, disk: ManagedDisk) -> None:
         """Put a disk that is locked in the slot of a member that is not present."""
@@ -181,6 +196,11 @@ class Membership:
         activation.keep_reserve(self._core, members.writable())
 
 
+def _failing(member: Member) -> int:
+    """Only a write shows that a disk refuses them, so a command that only reads must be told."""
+    return _FAILING if member.state is State.STALE and member.problem else 0
+
+
 def load_members(
     members: Members, database: Database, make_disk: Callable[[str], ManagedDisk]
 ) -> None:
@@ -200,6 +220,8 @@ def load_members(
             member = Member(disk.hex(), make_disk(location), twin.mount_point if twin else "")
         member.slot, member.leaving = slot, bool(flags & _LEAVING)
         member.disk.errors += errors
+        if flags & _FAILING and member.present:
+            member.problem = "it failed when it was last written to"
         if flags & _OFFLINE:
             member.note(Event.TAKEN_OFFLINE)
         loaded.append(member)

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from ..members.member import Member, ask, write_to
@@ -33,6 +33,7 @@ class Reclaimer:
         self._compacting = threading.RLock()
         self.unmovable: set[int] = set()
         """Segments and packs with bytes that cannot be read today. They stay as they are."""
+        self._is_paused = False
         self.is_behind = False
         """Waste grows faster than the background compacts it."""
         self.rewrite_packs: Callable[[int], bool] = lambda wanted: False
@@ -150,14 +151,27 @@ class Reclaimer:
                 more = self._core.catalog.count_touched(8)
                 if not more and not self._core.read_only:
                     more = self._core.pack_usage.count_one()
-        self.is_behind = self.is_wasteful(URGENT)
+        self.is_behind = self.is_wasteful(URGENT) or self._is_paused
 
     def help_out(self, ratio: float) -> None:
-        """Make a writer wait for one round of compaction."""
+        """Make a writer wait for one round of compaction, or until a pause has ended."""
+        if self._is_paused:
+            with self._compacting:
+                return
         rounds = iter([False])
         with contextlib.suppress(OSError):  # If it concerns the writer, its own write will fail.
             self.compact(ratio, stop=lambda: next(rounds, True))
-        self.is_behind = False
+        self.is_behind = self._is_paused
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """Nothing is compacted meanwhile, and writes that have not yet begun wait."""
+        with self._compacting:
+            self._is_paused = self.is_behind = True
+            try:
+                yield
+            finally:
+                self._is_paused = self.is_behind = False
 
     def is_wasteful(self, ratio: float) -> bool:
         catalog, waste = self._core.catalog, self._waste()

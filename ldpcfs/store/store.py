@@ -25,6 +25,7 @@ from .membership import Membership, load_members
 from .reclaim import RELAXED, Reclaimer
 from .repacking import Repacker
 from .scrubs import Scrubs
+from .size import Size
 from .stripes import Stripes
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class Store:
 
     def __init__(self, core: Core) -> None:
         self._core, self._reclaimer = core, Reclaimer(core)
+        self._size = Size(core)
         self.members = core.members
         self.namespace = core.database.namespace
         self.data = Data(core, self._reclaimer)
@@ -151,8 +153,7 @@ class Store:
             live_bytes = core.database.references.live_bytes
             used = catalog.live + sum(live_bytes(stripe.number) for stripe in buffered)
             used -= core.pack_usage.wasted
-            taken = catalog.footprint + sum(stripe.layout.capacity for stripe in buffered)
-            return used, max(taken - used + core.log.budget * catalog.current.capacity, 0)
+            return used, max(self._size.get() - used, 0)
 
     def audit(self, everything: bool) -> Audit:
         """Inside a transaction: the queries that check the tables against each other."""
@@ -162,6 +163,8 @@ class Store:
         """What `fsync` does. It covers every file."""
         core = self._core
         if core.journal.epoch:
+            with core.lock:
+                self._size.record()
             core.commit()
             if core.journal.bytes > core.journal_ceiling:
                 self.checkpoint_if_due()
@@ -172,6 +175,7 @@ class Store:
         due = rows > _COMMIT_ROWS or time.monotonic() > core.committed_at + _COMMIT_SECONDS
         if due and (rows or core.journal.unacknowledged) and not core.read_only:
             with core.lock:
+                self._size.record()
                 core.log.wait_for_small_tail(_TAIL_SECONDS)
             core.commit()
 
@@ -196,6 +200,7 @@ class Store:
             self.membership.record_errors()
         with core.lock:
             core.packs.close()
+            self._size.record()
             core.log.close_stripe()
         core.commit()
         try:  # The rest is tidiness; all data is durable by now.

@@ -174,9 +174,9 @@ class Stripes:
             self._catalog.mark_segment(segment, {it: old | columns for it, old in each.items()})
 
     def record_scrub(self, stripe: Stripe, findings: Findings) -> bool:
-        """Returns whether it still exists. A repair may have been at it since it was loaded."""
+        """Returns whether it is still in its place. A repair may have been at it meanwhile."""
         with self._lock:
-            if (now := self._catalog.get(stripe.number)) is None:
+            if (now := self._catalog.get(stripe.number)) is None or now.slots != stripe.slots:
                 return False
             found = findings.bad.keys() - stripe.incomplete
             is_unchanged = now.incomplete == stripe.incomplete
@@ -212,6 +212,36 @@ class Stripes:
         members = (self._core.members.by_slot[segment.slots[it]] for it in columns)
         delete_files({member: [segment.name] for member in members})
         return None
+
+    def move_column(self, segment: Segment, column: int, slot: int) -> bool:
+        """Once that disk durably holds its file. Returns False if the segment has been deleted."""
+        with self._lock:
+            now = self._catalog.segment(segment.number)
+            if now is None or (now.slots, now.length) != (segment.slots, segment.length):
+                return False
+            self._catalog.move(now, now.slots[:column] + bytes([slot]) + now.slots[column + 1 :])
+            for number in now.numbers():
+                self._core.suspects.get(number, set()).discard(segment.slots[column])
+                self._core.reader.forget(number)
+        return True
+
+    def bytes_by_slot(self) -> Counter[int]:
+        """About how much each disk holds in chunks."""
+        held: Counter[int] = Counter()
+        for row in self.rows():
+            held.update(dict.fromkeys(row.slots, self.bytes_on_each_disk(row)))
+        return held
+
+    def bytes_on_each_disk(self, row: SegmentRow) -> int:
+        with self._lock:
+            layout = self._catalog.layout(row.code)
+            footprint = self._core.database.usage.of(row.number)[1]
+        return layout.chunk_bytes * footprint // layout.capacity
+
+    def spare_by_slot(self) -> dict[int, int]:
+        """What each disk in use has free beyond its reserve for metadata."""
+        with self._lock:
+            return {member.slot: spare for member, spare in self._core.space.spare().items()}
 
     def punch_again(self, segment: Segment) -> None:
         """A crash, or the absence of a disk, may have left bytes in its holes."""

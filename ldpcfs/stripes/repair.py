@@ -82,7 +82,7 @@ def plan_repair(
         lost = image.recover(wanted, None if is_read else _fewest_reads(stripe))
         if lost.any() or image.damaged_columns() or len(stripe.bands_known) < layout.bands:
             return plan_repair(stripe, disks, chunks, writable, False)
-        headers = {column: [(0, _header(stripe, column))] for column in columns}
+        headers = {column: [(0, header_of(stripe, column))] for column in columns}
         bad = {column: int(wanted[layout.columns[column]].sum()) for column in columns}
     elif is_intact(stripe, chunks):
         return _nothing_wrong(stripe)
@@ -128,7 +128,7 @@ def _data(stripe: Stripe) -> Mask:
     return stripe.layout.every_cell < -(-stripe.length // CELL_BYTES)
 
 
-def _header(stripe: Stripe, column: int) -> bytes:
+def header_of(stripe: Stripe, column: int) -> bytes:
     return stripe.layout.header(
         column % stripe.layout.bands, stripe.number, stripe.seed, stripe.sums
     )
@@ -157,7 +157,7 @@ def _inspect(
         for column, error in calls.failures.items()
         if not isinstance(error, TimeoutError)
     }
-    expected = {band: _header(stripe, band) for band in stripe.bands_known}
+    expected = {band: header_of(stripe, band) for band in stripe.bands_known}
     return image, {c: differing_blocks(expected[c % layout.bands], found[c]) for c in found}
 
 

@@ -136,7 +136,7 @@ class _Step:
                     column in self.stripe.incomplete or not (disk and disk.is_scheduled)
                 )
                 if disk and not (disk.stalled or is_skipped or column in visit.absent):
-                    self._reads.start(column, disk, _read_chunk, disk, self.stripe, column)
+                    self._reads.start(column, disk, read_chunk, disk, self.stripe, column)
 
     def examine(self) -> tuple["_Step", Findings | Repair]:
         visit, task = self.visit, self.visit.task
@@ -150,7 +150,7 @@ class _Step:
             )
 
 
-def _read_chunk(disk: ManagedDisk, stripe: Stripe, column: int) -> Chunk:
+def read_chunk(disk: ManagedDisk, stripe: Stripe, column: int) -> Chunk:
     """As the device holds it."""
     chunk = borrow(stripe.layout.chunk_bytes)[: stripe.chunk_bytes(column)]
     (count,) = disk.read(stripe.name, [(stripe.offset(column), chunk.data)], direct=True)

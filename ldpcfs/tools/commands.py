@@ -18,11 +18,13 @@ _MODULES = {
     "salvage": "salvage",
     "damage": "damage",
     "disk": "reshaping",
+    "rebalance": "reshaping",
     "convert": "reshaping",
     "upgrade": "reshaping",
     "passphrase": "passphrase",
     "codecs": "choose",
     "analyze": "analyze",
+    "man": "manual",
 }
 version_option = click.version_option(package_name="ldpcfs", message="ldpcfs %(version)s")
 

@@ -1,10 +1,12 @@
-"""`disk` and `convert`."""
+"""`disk`, `rebalance`, `convert` and the other commands that change how a pool is laid out."""
 
 from typing import Any
 
 import click
 
 from ..control.protocol import Request
+from ..disks.locations import normalise
+from ..support.text import shell_words
 from .groups import Group
 from .naming import disk_named, new_disk
 from .parameters import (
@@ -30,7 +32,7 @@ _ACTIONS = {
 
 @click.group(cls=Group)
 def disk() -> None:
-    """Add, remove, release or take back a disk.
+    """Add, replace, remove, release or take back a disk.
 
     A disk of the pool is named by its path, or by its number in `ldpcfs status`.
     """
@@ -45,7 +47,43 @@ def add(pool: tuple[str, ...], location: str, as_json: bool, yes: bool) -> None:
     """Give the pool another disk, which must be empty or absent."""
     location = _being_removed(pool, location) or new_disk(location)
     review_new_disks(pool, [location], yes)
-    show(perform_with_progress(pool, Request("disk add", {"disk": location})), pool, as_json)
+    report = perform_with_progress(pool, Request("disk add", {"disk": location}))
+    show(report, pool, as_json)
+    if not as_json and report["stripes"] and len(report["disks"]) > report["width"]:
+        command = shell_words(["ldpcfs", "rebalance", *pool])
+        click.echo(f"New data uses the disk. To spread what is already stored, run: {command}")
+
+
+@disk.command()
+@pool_argument
+@click.argument("old", type=Location())
+@click.argument("new", type=Location())
+@json_option
+@yes_option
+def replace(pool: tuple[str, ...], old: str, new: str, as_json: bool, yes: bool) -> None:
+    """Put the disk NEW, which must be empty or absent, in the place of OLD.
+
+    OLD stays in use until NEW has all its data, so no redundancy is given up meanwhile. What OLD
+    cannot give is decoded from the other disks, so it may be failing or dead. If this is
+    interrupted, run it again.
+    """
+    old, new = disk_named(pool, old), new_disk(new)
+    review_new_disks(pool, [new], yes, replacing=[old])
+    request = Request("disk replace", {"old": old, "new": new})
+    show(perform_with_progress(pool, request), pool, as_json)
+
+
+@disk.command()
+@pool_argument
+@click.argument("location", metavar="DISK", type=Location())
+@json_option
+def clear(pool: tuple[str, ...], location: str, as_json: bool) -> None:
+    """Delete the pool's files from a disk that was replaced, or removed while it was absent.
+
+    The pool must be healthy. The files are deleted, not overwritten.
+    """
+    request = Request("disk clear", {"disk": normalise(location)})
+    show(perform_with_progress(pool, request), pool, as_json)
 
 
 def _being_removed(pool: tuple[str, ...], text: str) -> str | None:
@@ -68,6 +106,18 @@ def _add_action(action: str, summary: str) -> None:
 
 for _action in _ACTIONS.items():
     _add_action(*_action)
+
+
+@click.command()
+@pool_argument
+@json_option
+def rebalance(pool: tuple[str, ...], as_json: bool) -> None:
+    """Move data from the fullest disks to the emptiest, as after `disk add`.
+
+    POOL may be mounted and in use. Nothing can move unless it has more disks than its stripes are
+    wide. If this is interrupted, run it again.
+    """
+    show(perform_with_progress(pool, Request("rebalance")), pool, as_json)
 
 
 @click.command()

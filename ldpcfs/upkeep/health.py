@@ -1,5 +1,6 @@
 """What is known of a pool's health, and the report that says so."""
 
+import errno
 import os
 from collections import Counter
 from collections.abc import Collection
@@ -158,6 +159,8 @@ class Health:
         elif member in self._unwritable:
             problem = cause(self._unwritable[member])
         obstacle = self._obstacles.get(member, problem)
+        if member in self._unwritable and self._unwritable[member].errno == errno.ENOENT:
+            obstacle = ""  # A repair makes its directories again.
         if member.offline:
             state = "offline"
         elif not member.present:

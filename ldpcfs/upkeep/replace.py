@@ -69,7 +69,9 @@ def peek(disk: ManagedDisk) -> Label | None:
 
 def replace_disks(pool: Pool, replacements: Sequence[tuple[str, str]]) -> Retired:
     """Every request is checked before any takes effect. Returns old disks that still answer."""
-    planned = [(_replaced(pool, old, new), pool.environment.disk(new)) for old, new in replacements]
+    planned = [
+        (replaced_member(pool, old, new), pool.environment.disk(new)) for old, new in replacements
+    ]
     check_apart([disk.location for _, disk in planned])
     if len({member for member, _ in planned}) < len(planned):
         raise PoolError("one disk is named twice in --replace")
@@ -82,21 +84,39 @@ def replace_disks(pool: Pool, replacements: Sequence[tuple[str, str]]) -> Retire
         labels = []
         for member, disk in planned:
             undo.callback(disk.close)
-            check_new_place(pool, disk.location, instead_of=member)
-            labels.append(_check_vacant(pool, member, disk))
+            labels.append(check_place(pool, member, disk))
         check_can_spare(pool, [member for member, _ in planned if member.present])
         for _, disk in planned:
-            prepare(pool.members, disk)
-            _check_takes_writes(disk)
+            ready_place(pool, disk)
         undo.pop_all()
     retired = []
     for (member, disk), label in zip(planned, labels, strict=True):
-        has_moved = label and label.disk == member.id and not member.present
-        if member.readable and member.state is not State.DIVERGED:
-            old = Whereabouts(member.id, member.real_location, member.mount_point)
-            retired.append((member.disk, old))
-        _install(pool, member, disk, member.id if has_moved else secrets.token_hex(16))
+        if label and label.disk == member.id and not member.present:  # It has only moved.
+            _install(pool, member, disk, member.id)
+        else:
+            retired += retire(pool, member, disk)
     return retired
+
+
+def check_place(pool: Pool, member: Member, disk: ManagedDisk) -> Label | None:
+    """Raise unless the member's successor may go there. Returns the label that is there."""
+    check_new_place(pool, disk.location, instead_of=member)
+    return _check_vacant(pool, member, disk)
+
+
+def ready_place(pool: Pool, disk: ManagedDisk) -> None:
+    prepare(pool.members, disk)
+    try:
+        call(disk, disk.store, names.OWNER, [b"\0"], patient=True)
+    except OSError as error:
+        raise PoolError(f"cannot write to {disk.location}: {cause(error)}") from None
+
+
+def retire(pool: Pool, member: Member, successor: ManagedDisk) -> Retired:
+    old = member.disk, Whereabouts(member.id, member.real_location, member.mount_point)
+    answers = member.readable and member.state is not State.DIVERGED
+    _install(pool, member, successor, secrets.token_hex(16))
+    return [old] if answers else []
 
 
 def restore(pool: Pool, member: Member) -> None:
@@ -143,11 +163,18 @@ def _relabel(disk: ManagedDisk, label: Label) -> None:
         disk.delete([names.OWNER])
 
 
-def _replaced(pool: Pool, old: str, new: str) -> Member:
+def replaced_member(pool: Pool, old: str, new: str) -> Member:
     """If the command was interrupted and is run again, the member may be at `new` already."""
-    former = {real_location(location) for location in pool.members.strangers}
-    is_resumed = not find_member(pool, old) and real_location(old) in former
-    return (is_resumed and find_member(pool, new)) or member_at(pool, old)
+    if not find_member(pool, old) and (successor := find_member(pool, new)):
+        with contextlib.closing(pool.environment.disk(old)) as disk:
+            label = peek(disk)
+        if label and label.pool == pool.members.pool:
+            return successor
+        raise PoolError(
+            f"{old} is not a disk of this pool, and {new} is one already. If a replacement was "
+            "interrupted, `ldpcfs repair` finishes it"
+        )
+    return member_at(pool, old)
 
 
 def _install(pool: Pool, member: Member, disk: ManagedDisk, id: str) -> None:
@@ -156,13 +183,6 @@ def _install(pool: Pool, member: Member, disk: ManagedDisk, id: str) -> None:
     member.note(Event.BROUGHT_ONLINE)
     pool.members.strangers.pop(disk.location, None)
     pool.store.membership.substitute(member, id, disk)
-
-
-def _check_takes_writes(disk: ManagedDisk) -> None:
-    try:
-        call(disk, disk.store, names.OWNER, [b"\0"], patient=True)
-    except OSError as error:
-        raise PoolError(f"cannot write to {disk.location}: {cause(error)}") from None
 
 
 def _check_vacant(pool: Pool, member: Member, disk: ManagedDisk) -> Label | None:
