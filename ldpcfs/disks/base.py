@@ -39,6 +39,8 @@ class Disk(ABC):
     appends = True
     """Adding to the end of a file does not cost a rewrite of it."""
     remote = False
+    has_old_rivals = True
+    """Its pool has format 1, so the first release may try to lock it. Set before `lock`."""
 
     @property
     def billed(self) -> bool:

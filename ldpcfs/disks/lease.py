@@ -13,7 +13,7 @@ import secrets
 import threading
 import time
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..support.errors import cause, os_error
 from ..support.processes import is_gone, machine
@@ -24,8 +24,6 @@ TRUSTED_SECONDS = 30.0
 """A holder stops writing this long after it sent the last renewal that succeeded."""
 TERM_SECONDS = 60.0
 """Others wait this long, which leaves time for the holder's last request to end."""
-IDLE_RENEWALS = 5
-"""Where requests are billed, a holder that is not writing makes only one renewal in this many."""
 
 _RELEASE_SECONDS = 3
 _ROUNDING_SECONDS = 5
@@ -33,6 +31,19 @@ _ROUNDING_SECONDS = 5
 _NAME = re.compile(r"lease-(exclusive|shared)-([0-9a-f]{16})-([1-9][0-9]{0,8})-[0-9a-f]{16}")
 _UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT, errno.EREMOTEIO)
 _held: set[str] = set()
+
+
+class Pace(NamedTuple):
+    """How many times `RENEWAL_SECONDS` pass between renewals, while writing and while not."""
+
+    writing: int = 1
+    idle: int = 1
+
+
+FREE = Pace()
+BILLED = Pace(writing=3, idle=5)
+BILLED_WITH_OLD_RIVALS = Pace(writing=1, idle=5)
+"""The first release takes a lease that looks expired if it sees no renewal at the free pace."""
 
 
 class LeaseFiles(Protocol):
@@ -62,10 +73,10 @@ class Lease:
     """Used once: one that has been lost never becomes good again."""
 
     def __init__(
-        self, files: LeaseFiles, location: str, exclusive: bool, billed: bool = False
+        self, files: LeaseFiles, location: str, exclusive: bool, pace: Pace = FREE
     ) -> None:
         self._files, self._location, self.exclusive = files, location, exclusive
-        self._name, self._billed = new_name(exclusive), billed
+        self._name, self._pace = new_name(exclusive), pace
         self._renewed_at = self._needed_at = 0.0
         self._renewing = threading.Lock()
         self._recorded = True
@@ -91,13 +102,15 @@ class Lease:
     @property
     def is_held(self) -> bool:
         """No one else can have taken it. With no write to wait for, that lasts nearly the term."""
-        return self._lasts(TERM_SECONDS - _ROUNDING_SECONDS if self._billed else TRUSTED_SECONDS)
+        is_free = self._pace == FREE
+        return self._lasts(TRUSTED_SECONDS if is_free else TERM_SECONDS - _ROUNDING_SECONDS)
 
     def refresh(self) -> None:
         """Before a write: make up for the renewals that an idle holder has left out."""
         self._needed_at = _now()
-        if self._billed and self._is_older(1.5 * RENEWAL_SECONDS):
-            self._renew_if_older(1.5 * RENEWAL_SECONDS)
+        overdue = (self._pace.writing + 0.5) * RENEWAL_SECONDS
+        if self._pace != FREE and self._is_older(overdue):
+            self._renew_if_older(overdue)
 
     def require(self) -> None:
         """Raise unless it is safe to write as the holder. Makes no request."""
@@ -150,7 +163,7 @@ class Lease:
         if any(abs(now - times[name]) <= TERM_SECONDS for name in rivals):
             return True
         if rivals:  # They look expired, but so would a live one if the server's clock has jumped.
-            time.sleep(min(self._idle_seconds() + RENEWAL_SECONDS / 2, TERM_SECONDS))
+            time.sleep(min((self._pace.idle + 0.5) * RENEWAL_SECONDS, TERM_SECONDS))
             later = self._files.times()
             if any(later.get(name, times[name]) != times[name] for name in rivals):
                 return True
@@ -158,13 +171,10 @@ class Lease:
             self._files.remove(name)
         return False
 
-    def _idle_seconds(self) -> float:
-        return RENEWAL_SECONDS * (IDLE_RENEWALS if self._billed else 1)
-
     def _keep_renewing(self) -> None:
         while not self._ended.wait(RENEWAL_SECONDS):
-            is_idle = self._billed and self._needed_at < self._renewed_at
-            self._renew_if_older(self._idle_seconds() if is_idle else RENEWAL_SECONDS / 2)
+            turns = self._pace.idle if self._needed_at < self._renewed_at else self._pace.writing
+            self._renew_if_older((turns - 0.1) * RENEWAL_SECONDS)
         with self._renewing:
             self._withdraw()
 

@@ -129,12 +129,18 @@ class ManagedDisk:
             self._local.user = next(filter(None, users), None)
         self.backend.prepare([META, CHUNKS])
 
-    def lock(self, exclusive: bool) -> bool:
+    def lock(self, exclusive: bool, version: int = 1) -> bool:
+        """`version` is the format of its pool."""
+        self.backend.has_old_rivals = version == 1
         return self.backend.lock(exclusive)
 
     def check(self) -> None:
         """Raise unless the disk that was opened is still in its place, with a label."""
         self.backend.check(LABELS)
+
+    def watch(self) -> None:
+        """As `check`, for a caller that keeps asking. It may go by what is already known."""
+        self.backend.watch(LABELS)
 
     def check_writable(self) -> None:
         """Raise if it is plain, without trying, that the disk would refuse a write."""

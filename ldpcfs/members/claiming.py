@@ -57,7 +57,7 @@ def prepare(members: Members, disk: ManagedDisk) -> None:
 
     def take() -> None:
         disk.prepare(like=(member.disk for member in members))
-        if not disk.lock(exclusive=True):
+        if not disk.lock(exclusive=True, version=members.version):
             raise busy_error(disk)
         disk.measure()
 

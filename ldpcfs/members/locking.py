@@ -71,7 +71,7 @@ def attach(members: Members, candidates: Iterable[Member], needed: int = 0) -> N
         try:
             disk.open()
             own_label(member)
-            if not disk.lock(members.exclusive):
+            if not disk.lock(members.exclusive, members.version):
                 busy = busy_error(disk)
                 disk.close()
                 return busy

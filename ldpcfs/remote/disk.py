@@ -9,7 +9,7 @@ from collections.abc import Callable, Coroutine, Iterable, Sequence
 from typing import Any, TypeVar
 
 from ..disks.base import Buffer, Disk, Space, is_directory
-from ..disks.lease import Lease, is_lease
+from ..disks.lease import BILLED, BILLED_WITH_OLD_RIVALS, FREE, Lease, is_lease
 from ..support.errors import os_error
 from .service import Service
 from .trial import try_out
@@ -90,7 +90,9 @@ class RemoteDisk(Disk):
                 return True
             self._unlock()
             self._was_locked = True
-            lease = Lease(_Leases(self._service), self.location, exclusive, self._service.billed)
+            billed = BILLED_WITH_OLD_RIVALS if self.has_old_rivals else BILLED
+            pace = billed if self._service.billed else FREE
+            lease = Lease(_Leases(self._service), self.location, exclusive, pace)
             if lease.acquire():
                 self._lease, self._service.in_use = lease, True
             return self._lease is lease

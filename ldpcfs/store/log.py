@@ -15,6 +15,7 @@ from ..format.names import FIRST_SEGMENT
 from ..members.member import Members
 from ..stripes.layout import Layout
 from ..stripes.sealing import Encoded, encode_stripe
+from ..stripes.segment import MOST_STRIPES
 from ..support.errors import PoolError, cause, os_error
 from ..support.workers import Workers
 from .catalog import Catalog
@@ -25,6 +26,9 @@ log = logging.getLogger(__name__)
 _BUFFERED_BYTES = 168 << 20
 _MOST_BUFFERED = 20
 """About half are being written while the others fill, so a drive gets ten chunks for each sync."""
+_OBJECT_BYTES = 48 << 20
+"""What is gathered for each disk where a segment's file is an object, written by one request."""
+_GATHERED_BYTES = 512 << 20
 _LARGE_WRITE_BYTES = 64 << 10
 _TAIL_ROW_BYTES = 64 << 10
 _SHORT_SHARE = 40
@@ -109,6 +113,13 @@ class Log:
             return True
         return self._stripes_for(length) <= budget and not self.is_backed_up()
 
+    @property
+    def gathers(self) -> bool:
+        """An object cannot be appended to, so its segment must be written all at once."""
+        return self.next_number >= FIRST_SEGMENT and not all(
+            it.disk.appends for it in self._members
+        )
+
     def is_backed_up(self) -> bool:
         return len(self.buffered) >= self._most_buffered()
 
@@ -167,6 +178,8 @@ class Log:
             return
         with self._changed:
             self._awaited = max(self._awaited, stripes[-1].number)
+            if self._threads and self.gathers and self.is_backed_up() and not self._sealer.growing:
+                self._await_all()
         if self._threads:
             self._threads[1].submit(self._seal)
         else:
@@ -227,7 +240,17 @@ class Log:
         return self.open
 
     def _most_buffered(self) -> int:
-        return min(max(_BUFFERED_BYTES // self._catalog.current.memory_bytes, 2), _MOST_BUFFERED)
+        layout = self._catalog.current
+        if self.gathers:
+            wanted = min(_OBJECT_BYTES // layout.chunk_bytes, MOST_STRIPES)
+            return max(min(_GATHERED_BYTES // layout.memory_bytes, wanted), 2)
+        return min(max(_BUFFERED_BYTES // layout.memory_bytes, 2), _MOST_BUFFERED)
+
+    def _await_all(self) -> None:
+        """No more can be gathered. What is left out now would soon need an object of its own."""
+        if self.open and self.open.fill > len(self.open.payload) // 2:
+            self.close_stripe()
+        self._awaited = max([self._awaited, *(it.number for it in self.closed())])
 
     def _wait_until(self, condition: Callable[[], bool]) -> None:
         with self._changed:
@@ -280,13 +303,12 @@ class Log:
                 raise error
 
     def _should_gather(self, batch: list[Buffered]) -> bool:
-        """An object cannot be appended to, so its segment must be written all at once."""
-        if batch[0].number < FIRST_SEGMENT or all(it.disk.appends for it in self._members):
+        if batch[0].number < FIRST_SEGMENT or not self.gathers:
             return False
-        if any(it.number <= self._awaited for it in batch):
-            coming = (it for it in self.buffered.values() if it.number <= self._awaited)
-            return any(it.phase in (Phase.CLOSED, Phase.ENCODING) for it in coming)
-        return len(batch) < self._most_buffered() * 4 // 5
+        if batch[0].number > self._awaited:
+            return True
+        coming = (it for it in self.buffered.values() if it.number <= self._awaited)
+        return any(it.phase in (Phase.CLOSED, Phase.ENCODING) for it in coming)
 
     @contextlib.contextmanager
     def _failing(self, stripes: list[Buffered]) -> Iterator[None]:

@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterable
 
 from ..disks.managed import SPIN_UP_DEADLINES, ManagedDisk
-from ..format.names import LABELS
 from ..members.locking import attach
 from ..members.member import Member, ask, label_on
 from ..members.states import Event
@@ -27,7 +26,7 @@ def notice_departures(pool: Pool, routine: bool = False) -> None:
 
     def look(disk: ManagedDisk, routine: bool) -> None:
         if routine:
-            disk.backend.watch(LABELS)
+            disk.watch()
         else:
             disk.check()
         disk.measure()

@@ -21,6 +21,7 @@ PARTS = [
     "drives",
     "size",
     "latency",
+    "billing",
 ]
 
 
@@ -67,6 +68,7 @@ def bench(parts, rounds, places, only, baseline):
     drives    writes, reads, scrub and repair on eight modelled hard drives
     size      mount, status and memory at 100 TiB, and with ten million files
     latency   remote disks, with and without 20 ms added
+    billing   requests to a mocked S3 provider, in a large write and while idle
     """
     from ldpcfs.support.mounts import mount_holding
 

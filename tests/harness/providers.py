@@ -120,7 +120,7 @@ class Provider:
     def answer(self, method, target, headers, body):
         url = urlsplit(target)
         bucket, _, key = unquote(url.path)[1:].partition("/")
-        operation = method if key else {"GET": "LIST", "PUT": "CREATE"}[method]
+        operation = method if key else {"GET": "LIST", "PUT": "CREATE"}.get(method, method)
         request = Request(operation, f"{bucket}/{key}", len(body), headers.get("If-Match"))
         self.requests.append(request)
         if self.throttled:

@@ -116,6 +116,7 @@ class Cloud:
         process = self.site.start("mount", disk, self.site.mnt, "-f")
         wait_until(lambda: os.path.ismount(self.site.mnt) or process.poll() is not None)
         assert process.poll() is None, process.communicate()
+        return process
 
 
 @pytest.fixture

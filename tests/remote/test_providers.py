@@ -180,3 +180,22 @@ def test_a_pool_of_format_1_gets_no_url_that_its_release_cannot_read(cloud, site
         with pytest.raises(PoolError, match="ldpcfs upgrade POOL"):
             perform([str(site.pool)], request)
     assert not provider.requests
+
+
+def test_the_documented_permissions_are_enough(cloud, site):
+    provider = cloud.provider()
+    provider.buckets["bucket"], rights = {}, {"GET", "HEAD", "PUT", "DELETE"}
+
+    def enforce(request):
+        is_own = request.operation in rights and request.key.startswith("bucket/disk/")
+        if not (is_own or request.operation == "LIST"):
+            raise Refusal(403, "AccessDenied")
+
+    provider.before = enforce
+    pool = beside_local_disks(site, provider.url("bucket/disk"))
+    files = store(pool, "file")
+    provider.wipe()
+    assert state_after("repair", pool) == "healthy"
+    rights -= {"PUT", "DELETE"}
+    site.delete_disks(1, 2)
+    assert_pool_holds(pool, files)
