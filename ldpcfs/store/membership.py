@@ -51,7 +51,9 @@ class Membership:
                 if member.offline:
                     member.detach("")
         for member, replica in scan.replicas.items():
-            if head and is_in_sync(replica, head):
+            # Bad sectors can take every block of the newest frame, which its label says it had.
+            had_it = head and member.label and member.label.floor == head.rank
+            if head and (had_it or is_in_sync(replica, head)):
                 member.note(Event.FOUND_IN_SYNC)
         if write and not rolled_back:
             self.activate(members, scan=scan)
