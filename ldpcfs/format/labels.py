@@ -59,6 +59,9 @@ class Label:
         fields["features"] = sorted(self.features)
         if key := fields.pop("key"):
             fields["key"] = key.hex()
+        # A scrub compares a label with its own encoding of it, so format 1 can gain no key.
+        if not self.origin or self.version == 1:
+            del fields["origin"]
         return seal(Kind.LABEL, 0, self.revision, json.dumps(fields).encode()) * _COPIES
 
 
