@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 from ..format.packs import PACKED
 from ..format.tables import ENTRIES, Row, Table
-from .connection import Connection
+from .connection import Connection, marks
+from .extents import Extent
+from .references import SHARED
+from .retained_extents import HOLE
 
 LEAST, MOST = -(1 << 63), (1 << 63) - 1
 _serials = count()
@@ -85,7 +88,7 @@ class Audit:
     def key_after(self, table: Table, first: Row, rows: int) -> Row | None:
         """The key of the entry or extent that is this many rows on from `first`."""
         keys = ", ".join(table.keys)
-        sql = f"SELECT {keys} FROM {table.name} WHERE ({keys}) >= (?, ?) ORDER BY {keys}"
+        sql = f"SELECT {keys} FROM {table.name} WHERE ({keys}) >= ({marks(first)}) ORDER BY {keys}"
         return next(iter(self._query(f"{sql} LIMIT 1 OFFSET ?", *first, rows)), None)
 
     def entries_with_types(self, first: Row, limit: int) -> list[Row]:
@@ -107,18 +110,17 @@ class Audit:
             "(SELECT * FROM extents WHERE (inode, start) >= (?, ?) "
             "ORDER BY inode, start LIMIT ?) it"
         )
-        cases = "".join(f"WHEN {number:d} THEN {fill:d} " for number, fill in fills.items())
-        sealed = f"coalesce({_SEALED}, 0)"
-        room = f"CASE stripe {cases} ELSE {sealed} END" if fills else sealed
         misfits = self._query(
             f"SELECT inode FROM {batch} WHERE start < 0 OR length <= 0 OR position < 0 "
-            f"OR position + length > {room} OR inode != {PACKED} AND start + length > "
+            f"OR position + length > {_room(fills)} OR inode != {PACKED} AND start + length > "
             "coalesce((SELECT size FROM inodes WHERE inode = it.inode AND mode >> 12 = 8), 0) "
             "OR EXISTS (SELECT 1 FROM extents WHERE inode = it.inode "
             "AND start > it.start AND start < it.start + it.length)",
             *first,
             limit,
         )
+        if self._may_overlap():
+            return {inode for (inode,) in misfits}
         sharing = self._query(
             f"SELECT it.inode, other.inode FROM {batch} CROSS JOIN extents other "
             f"WHERE other.position >= it.position AND {_SHARES_BYTES}",
@@ -126,6 +128,22 @@ class Audit:
             limit,
         )
         return {inode for row in misfits + sharing for inode in row}
+
+    def doubtful_retained(self, first: Row, limit: int, fills: dict[int, int]) -> set[int]:
+        """The inodes of those of the next retained extents that do not fit their stripe."""
+        rows = self._query(
+            "SELECT inode FROM (SELECT * FROM retained_extents WHERE (inode, snapshot, start) >= "
+            "(?, ?, ?) ORDER BY inode, snapshot, start LIMIT ?) it "
+            f"WHERE stripe != ? AND (position < 0 OR position + length > {_room(fills)})",
+            *(*first, limit, HOLE),
+        )
+        return {inode for (inode,) in rows}
+
+    def fits(self, extent: Extent, fills: dict[int, int]) -> bool:
+        """Whether its stripe has the bytes that it points to."""
+        given = "(SELECT ? AS start, ? AS length, ? AS stripe, ? AS position) it"
+        sql = f"SELECT position >= 0 AND position + length <= {_room(fills)} FROM {given}"
+        return bool(self._query(sql, *extent)[0][0])
 
     def last_of_batch(self, first: int, limit: int) -> int:
         """The end of a range of inodes that has about this many rows in each table."""
@@ -179,7 +197,12 @@ class Audit:
         )
 
     def shared_ranges(self, inode: int) -> list[tuple[int, int]]:
-        """Offset and length of the parts of a file whose place in a stripe is also another's."""
+        """Offset and length of the parts of a file whose place in a stripe is also another's.
+
+        In a pool where data has been shared, that is no fault.
+        """
+        if self._may_overlap():
+            return []
         return self._query(
             "SELECT it.start + max(other.position - it.position, 0), "
             "min(it.position + it.length, other.position + other.length) "
@@ -188,3 +211,13 @@ class Audit:
             "AND other.position + other.length > it.position AND min(it.length, other.length) > 0",
             inode,
         )
+
+    def _may_overlap(self) -> bool:
+        return bool(self._query("SELECT 1 FROM settings WHERE name = ? AND value", SHARED.encode()))
+
+
+def _room(fills: dict[int, int]) -> str:
+    """How far the extent `it` may reach from the start of the stripe that it names."""
+    cases = "".join(f"WHEN {number:d} THEN {fill:d} " for number, fill in fills.items())
+    sealed = f"coalesce({_SEALED}, 0)"
+    return f"CASE stripe {cases} ELSE {sealed} END" if fills else sealed

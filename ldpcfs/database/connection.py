@@ -122,7 +122,10 @@ class Connection:
     def put_now(self, table: Table, rows: list[Row]) -> None:
         """For a table that has no change waiting."""
         self._run_many(self._statements[table][False], rows)
-        self._changes.setdefault(table, []).append((False, rows))
+        runs = self._changes.setdefault(table, [])
+        if not runs or runs[-1][0]:
+            runs.append((False, []))
+        runs[-1][1].extend(rows)
         self.changed_rows += len(rows)
 
     def defer(self, change: Callable[..., object], *arguments: Any) -> None:

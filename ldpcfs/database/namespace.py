@@ -6,7 +6,7 @@ from typing import Any
 from ..format.tables import ATTRIBUTES, ENTRIES, INODES, RETAINED_ENTRIES, Row
 from . import retained_rows
 from .connection import Connection, marks
-from .retained_rows import Versioned, as_seen_by
+from .retained_rows import Versioned, as_seen_by, retain_inodes
 from .settings import Settings
 from .snapshots import Snapshot, SnapshotRows
 
@@ -55,14 +55,15 @@ class Namespace:
         return rows[0] if rows else None
 
     def put_inodes(self, rows: list[Row]) -> None:
-        if self.snapshots.newest.number:
-            for row in rows:
-                self._retain(retained_rows.INODES, row[:1], row)
+        if (newest := self.snapshots.newest).number:
+            retain_inodes(self._connection, newest, [row[0] for row in rows])
         self._connection.put_now(INODES, rows)
 
-    def remove_inode(self, number: int) -> None:
-        self._retain(retained_rows.INODES, (number,), None)
-        self._connection.delete(INODES, (number,))
+    def remove_inodes(self, numbers: list[int]) -> None:
+        if (newest := self.snapshots.newest).number:
+            retain_inodes(self._connection, newest, numbers)
+        for number in numbers:
+            self._connection.delete(INODES, (number,))
 
     def count_inodes(self, at_most: int | None = None) -> int:
         query = self._connection.query

@@ -29,6 +29,11 @@ class Reference(NamedTuple):
     stripe: int
     position: int
 
+    @property
+    def snapshot(self) -> int | None:
+        """The number under which it is retained, or None if it is current."""
+        return self.owner[1] if self.table is RETAINED_EXTENTS else None
+
 
 class References:
     """An extent may run on past the stripe that it names, and its `position` may lie in a later

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from functools import cache
 
 from ..format.tables import RETAINED_EXTENTS
-from .connection import Connection
+from .connection import Connection, marks
 from .extents import Extent, ExtentRows
 from .snapshots import NO_SNAPSHOT, Snapshot, SnapshotRows
 
@@ -40,8 +40,8 @@ class Overlay:
     Memory stays bounded because `end` comes down when a layer has `limit` extents or more.
     """
 
-    def __init__(self, start: int, end: int, limit: int = _AT_ONCE) -> None:
-        self.end, self.gaps, self.limit = end, [(start, end)], limit
+    def __init__(self, start: int, end: int, limit: int | None = None) -> None:
+        self.end, self.gaps, self.limit = end, [(start, end)], limit or _AT_ONCE
         self.found: list[Extent] = []
 
     @property
@@ -101,6 +101,20 @@ class RetainedExtents:
             self._put(inode, newest.number, old)
         if holes:
             self._retained[inode] = start, reached
+
+    def retain_all(self, inodes: list[int]) -> None:
+        """Before some hundreds of files are dropped. Most have not changed since the snapshot."""
+        newest, query = self._snapshots.newest, self._connection.query
+        if not (old := [inode for inode in inodes if 0 < inode < newest.next_inode]):
+            return
+        sql = f"SELECT DISTINCT inode FROM retained_extents WHERE inode IN ({marks(old)})"
+        changed = {inode for (inode,) in query(f"{sql} AND +snapshot >= ?", *old, newest.number)}
+        for inode in changed:
+            self.retain(inode, 0, END, holes=False)
+        whole = [inode for inode in old if inode not in changed]
+        sql = "SELECT inode, ?, start, length, stripe, position FROM extents WHERE inode IN"
+        if rows := query(f"{sql} ({marks(whole)})", newest.number, *whole):
+            self._connection.put_now(RETAINED_EXTENTS, rows)
 
     def fill(self, overlay: Overlay, inode: int, snapshot: Snapshot | None) -> None:
         """With the extents, in order, that a snapshot sees, or with None the current ones."""

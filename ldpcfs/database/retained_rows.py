@@ -13,6 +13,8 @@ from ..format.tables import Row, Table
 from .connection import Connection, marks
 from .snapshots import Snapshot
 
+_AT_ONCE = 256
+
 
 class Versioned:
     """A table, and the one of its retained rows. `inodes` names the columns that hold inodes."""
@@ -110,6 +112,23 @@ INODES = Versioned(tables.INODES, tables.RETAINED_INODES, "inode")
 ENTRIES = Versioned(tables.ENTRIES, tables.RETAINED_ENTRIES, "parent inode")
 ATTRIBUTES = Versioned(tables.ATTRIBUTES, tables.RETAINED_ATTRIBUTES, "inode")
 VERSIONED = (INODES, ENTRIES, ATTRIBUTES)
+
+
+def retain_inodes(connection: Connection, newest: Snapshot, numbers: list[int]) -> None:
+    """As `retain`, for the many that a commit writes back or a removal frees."""
+    old = [number for number in numbers if number < newest.next_inode]
+    values = ", ".join(f"coalesce({column}, 0)" for column in tables.INODES.columns[1:])
+    for first in range(0, len(old), _AT_ONCE):
+        some = old[first : first + _AT_ONCE]
+        rows = connection.peek(
+            f"SELECT column1, ?1, it.inode IS NOT NULL, {values} "
+            f"FROM (VALUES {', '.join(f'(?{n})' for n in range(2, len(some) + 2))}) "
+            "LEFT JOIN inodes it ON it.inode = column1 WHERE NOT EXISTS "
+            "(SELECT 1 FROM retained_inodes WHERE inode = column1 AND snapshot >= ?1)",
+            (newest.number, *some),
+        )
+        if rows:
+            connection.put_now(tables.RETAINED_INODES, rows)
 
 
 @lru_cache(64)

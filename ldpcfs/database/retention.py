@@ -1,9 +1,10 @@
 """All that is retained for snapshots, taken together."""
 
+from ..format.tables import Row
 from .connection import Connection
 from .extents import ExtentRows
 from .namespace import Namespace
-from .retained_extents import RetainedExtents, SnapshotExtents
+from .retained_extents import END, HOLE, Overlay, RetainedExtents, SnapshotExtents
 from .retained_rows import ATTRIBUTES, VERSIONED
 from .rollback import Replace, Rollback
 from .snapshots import NO_SNAPSHOT, Snapshot
@@ -28,6 +29,29 @@ class Retention:
         """Every change to a file or a name also changes an inode that was there before."""
         sql = "SELECT 1 FROM retained_inodes WHERE snapshot >= ? LIMIT 1"
         return bool(self._connection.query(sql, snapshot.number))
+
+    def next_stripe(self, after: int | None) -> int | None:
+        """Of those that retained extents name."""
+        sql = "SELECT min(stripe) FROM retained_extents WHERE stripe > ?"
+        stripe: int | None = self._connection.query(sql, HOLE if after is None else after)[0][0]
+        return stripe
+
+    def short_of_extents(self, last: Row, limit: int) -> tuple[set[int], Row | None]:
+        """Those of the next retained inodes that count more bytes than their extents have, and the
+        key to go on from. A file of very many extents is not added up again for each version.
+        """
+        rows = self._connection.query(
+            "SELECT inode, snapshot, allocated FROM retained_inodes "
+            f"WHERE (inode, snapshot) > (?, ?) ORDER BY inode, snapshot LIMIT {limit:d}",
+            *last,
+        )
+        short = set()
+        for inode, number, allocated in (row for row in rows if row[2] > 0):
+            overlay = Overlay(0, END, _AT_ONCE)
+            self.extents.fill(overlay, inode, NO_SNAPSHOT._replace(number=number, next_inode=END))
+            if overlay.end == END and allocated > sum(extent[1] for extent in overlay.found):
+                short.add(inode)
+        return short, rows[-1][:2] if rows else None
 
     def pass_on(self, touched: set[int]) -> int | None:
         """Deal with some rows of the oldest deleted snapshot, and with none left, forget it.

@@ -69,7 +69,7 @@ class Rollback:
             elif table is ATTRIBUTES:
                 namespace.put_attribute(*old) if old else namespace.remove_attribute(*key)
             else:
-                namespace.put_inodes([old]) if old else namespace.remove_inode(*key)
+                namespace.put_inodes([old]) if old else namespace.remove_inodes([*key])
                 step.inodes_gained += bool(old) - bool(now)
         return step
 

@@ -3,8 +3,9 @@
 import errno
 import stat
 from collections.abc import Callable
-from time import time_ns
+from time import sleep, time_ns
 
+from ..database.retained_extents import part_of
 from ..store.store import Store
 from ..support.errors import os_error
 from . import limits
@@ -12,6 +13,7 @@ from .inodes import Inode, Inodes
 
 ATOMIC_WRITE_BYTES = 1 << 20
 _DAY_NS = 86400 * 10**9
+_SHARED_AT_ONCE = 256
 
 
 class Files:
@@ -87,6 +89,31 @@ class Files:
                     return len(data)
             self._data.make_room(len(data))
 
+    def copy(
+        self, source: "Files", number: int, start: int, target: int, offset: int, length: int
+    ) -> int:
+        """Make a range of `target` share the data of a range of a file, which may be a snapshot's.
+
+        Returns its length, which falls short at the end of that file. A range of many extents
+        takes several transactions, and falls short if a later one is refused.
+        """
+        with self._transaction():  # The copy may make that very file longer.
+            done, length = 0, min(length, source._inodes.get(number).size - start)
+        while done < length:
+            try:
+                count = self._share(
+                    source, number, start + done, target, offset + done, length - done
+                )
+            except OSError:
+                if not done:
+                    raise
+                break
+            if not count:
+                break
+            done += count
+            sleep(0)  # Or this thread takes the lock again before one that waits for it can.
+        return done
+
     def truncate(self, number: int, size: int) -> None:
         with self._transaction():
             inode = self._resizable(number, size)
@@ -140,6 +167,33 @@ class Files:
         if due and self.keeps_atime and not self._store.read_only and self._store.may_grow:
             inode.atime = now
             self._inodes.dirty[inode.number] = inode
+
+    def _share(
+        self, source: "Files", number: int, start: int, target: int, offset: int, length: int
+    ) -> int:
+        with self._transaction():
+            inode, original = self._resizable(target, offset + 1), source._inodes.get(number)
+            if not stat.S_ISREG(original.mode):
+                raise os_error(errno.EISDIR if stat.S_ISDIR(original.mode) else errno.EINVAL)
+            if not self._store.can_share:
+                raise os_error(errno.EOPNOTSUPP)
+            length = min(length, original.size - start, limits.FILE_BYTES - offset)
+            if length <= 0:
+                return 0
+            if original is inode and abs(start - offset) < length:
+                raise os_error(errno.EINVAL)
+            self._store.check_writable(grows=True)
+            found = source._data.extents_from(number, start, _SHARED_AT_ONCE)
+            if len(found) >= _SHARED_AT_ONCE:
+                length = min(length, sum(found[-1][:2]) - start)
+            parts = (part_of(extent, start, start + length) for extent in found)
+            extents = [(it[0] - start + offset, *it[1:]) for it in parts if it[1] > 0]
+            inode.allocated += self._data.share(target, offset, offset + length, extents)
+            inode.size = max(inode.size, offset + length)
+            inode.allocated = min(inode.allocated, inode.size)
+            self._modified(inode)
+            source.accessed(original)
+            return length
 
     def _resizable(self, number: int, size: int) -> Inode:
         self._store.check_writable()

@@ -12,6 +12,8 @@ from .generations import Generations
 from .reference_counts import Counts
 
 ROOT = 1
+IN_SNAPSHOT = 1 << 63
+"""A mount's node ids from here on are of snapshots' files, which nothing can change."""
 _CACHED = 8192
 
 
@@ -129,6 +131,8 @@ class Inodes:
     def _load(self, number: int) -> Inode:
         if number in self.dirty:
             return self.dirty[number]
+        if number >= IN_SNAPSHOT:
+            raise os_error(errno.EROFS)
         if (row := self._namespace.inode(number)) is None:
             raise os_error(errno.ENOENT)
         return Inode(*row)
@@ -142,14 +146,21 @@ class Inodes:
         self._store.data.drop([inode.number for inode in doomed if inode.allocated])
         for key in keys:
             self._namespace.remove_attribute(*key)
+        self._namespace.remove_inodes([inode.number for inode in doomed])
         for inode in doomed:
-            self._namespace.remove_inode(inode.number)
             self.dirty.pop(inode.number, None)
             self._cache.drop(inode.number)
         self.count -= len(doomed)
 
+    def forget_cached(self) -> None:
+        """The rows are about to change behind this cache, which has been flushed."""
+        self._cache.drop_all()
+        self._orphans.clear()
+
     def free_orphans(self) -> None:
         """Files that were unlinked while open, and never closed."""
+        if self._store.frozen:
+            return
         self.flush()
         for number in self._namespace.orphans():
             self.free_if_unused(self.get(number))

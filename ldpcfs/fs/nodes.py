@@ -8,7 +8,7 @@ from ..store.store import Store
 from ..support.errors import os_error
 from .attributes import Attributes
 from .files import Files
-from .inodes import Inode, Inodes
+from .inodes import IN_SNAPSHOT, Inode, Inodes
 from .listing import DOTS, Listing
 from .tree import Tree
 
@@ -53,7 +53,8 @@ class Nodes:
     def forget(self, counts: Iterable[tuple[int, int]]) -> None:
         with self._transaction():
             for number, count in counts:
-                self._inodes.release(number, count)
+                if number < IN_SNAPSHOT:
+                    self._inodes.release(number, count)
 
     def make(
         self, parent: int, name: bytes | None, mode: int, uid: int, gid: int, device: int, mask: int

@@ -10,7 +10,7 @@ from ..store.store import Store
 from ..support.cache import Cache
 from ..support.errors import os_error
 from . import acl, limits
-from .inodes import ROOT, Inode, Inodes
+from .inodes import IN_SNAPSHOT, ROOT, Inode, Inodes
 
 NO_REPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
 SYMLINK_ATTRIBUTE = b""
@@ -223,11 +223,21 @@ class Tree:
         self._entries.put((parent, name), inode.number if inode else 0)
         self._directories.clear()
 
+    def forget_cached(self) -> None:
+        """The rows are about to change behind this cache, and none of its changes is waiting."""
+        self._entries.drop_all()
+        self._directories.clear()
+        self._first_young, self._young_names = self._inodes.next_number, set()
+        self.version += 1
+
     def _load(self, entry: tuple[int, bytes]) -> int:
         if len(entry[1]) > limits.NAME_BYTES:
             raise os_error(errno.ENAMETOOLONG)
-        if entry[0] >= self._first_young and hash(entry) not in self._young_names:
-            return 0
+        if entry[0] >= self._first_young:
+            if entry[0] >= IN_SNAPSHOT:
+                raise os_error(errno.EROFS)
+            if hash(entry) not in self._young_names:
+                return 0
         return self._namespace.entry(entry)
 
     def _put_entry(self, parent: int, name: bytes, inode: Inode) -> None:

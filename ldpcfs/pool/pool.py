@@ -1,6 +1,7 @@
 """An open pool: its members, its store and the filesystem on it."""
 
 import contextlib
+import logging
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,18 +11,17 @@ from ..disks.base import Disk
 from ..disks.locations import disk_at
 from ..disks.managed import DEADLINE_SECONDS, ManagedDisk
 from ..format.labels import Owner
-from ..fs.attributes import Attributes
-from ..fs.files import Files
-from ..fs.inodes import Inodes
-from ..fs.nodes import Nodes
-from ..fs.tree import Tree
+from ..fs.filesystem import Filesystem
+from ..fs.snapshots import Snapshots
 from ..members.locking import announce, take
 from ..members.member import Member, Members, ask
 from ..store.store import Store
-from ..support.errors import PoolError, is_deliberate
+from ..support.errors import PoolError, cause, is_deliberate
 from ..support.guarded_lock import guard
 from .job_lock import JobLock
 from .passphrases import unlock
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,11 @@ class Environment:
         return ManagedDisk(self.disk_at(location), self.deadline)
 
 
-class Pool:
+class Pool(Filesystem):
     def __init__(self, store: Store, write: bool, environment: Environment) -> None:
-        self.store, self.members, self.environment = store, store.members, environment
-        self.inodes = Inodes(store)
-        self.tree = Tree(store, self.inodes)
-        self.files = Files(store, self.inodes)
-        self.attributes = Attributes(store, self.inodes)
-        self.nodes = Nodes(store, self.inodes, self.tree, self.files, self.attributes)
+        super().__init__(store)
+        self.members, self.environment = store.members, environment
+        self.snapshots = Snapshots(self)
         self.may_write = write and not store.rolled_back
         """Whether it is meant to be written, which `store.read_only` may still prevent."""
         self.jobs = JobLock()
@@ -75,7 +72,7 @@ class Pool:
             store = Store.load(members, write, environment.disk, environment.threaded, key)
             undo.callback(store.close)
             pool = cls(store, write, environment)
-            pool._free_orphans()
+            pool._recover()
             if members.owner.socket and not store.has_session:
                 ask(members.voters(), partial(announce, members))
             undo.pop_all()
@@ -86,7 +83,7 @@ class Pool:
         was_read_only = self.store.read_only
         self.store.membership.activate(candidates, verify)
         if was_read_only:
-            self._free_orphans()
+            self._recover()
 
     def require_writable(self) -> None:
         if self.store.read_only:
@@ -137,6 +134,13 @@ class Pool:
         else:
             self.store.distrust(error)
             self.abandon()
+
+    def _recover(self) -> None:
+        self._free_orphans()
+        try:
+            self.snapshots.finish_rollback()
+        except (OSError, PoolError) as error:  # The pool must open, so that it can be repaired.
+            log.warning("cannot finish the rollback: %s", cause(error))
 
     def _free_orphans(self) -> None:
         if not self.store.read_only:

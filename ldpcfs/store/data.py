@@ -1,17 +1,19 @@
 """The bytes of files, by inode number."""
 
 import contextlib
+import copy
 import errno
 from collections.abc import Iterator
 
 from ..database.extents import Extent
-from ..database.references import Reference
+from ..database.references import SHARED, Reference
+from ..database.snapshots import Snapshot
 from ..format.packs import PACKED
 from ..stripes.reader import STREAMING_BYTES
 from ..stripes.stripe import Stripe
 from ..support.errors import os_error
 from .core import Core
-from .extents import END
+from .extents import END, Extents
 from .packs import Packed
 from .read_ahead import Streams
 from .reclaim import URGENT, Reclaimer
@@ -29,8 +31,22 @@ class Data:
         self._extents, self._log, self._reader = core.extents, core.log, core.reader
         self._streams = Streams()
         self._packs, self._unpacker = core.packs, Unpacker(self._read_stored)
+        self._shown = self._extents
+        """Those that reads see."""
+        self._retain = core.database.retention.extents.retain
         self.requests = 0
         """Counts reads and writes, so that background work can tell when to yield."""
+
+    def show(self, snapshot: Snapshot | None) -> None:
+        """From now on, reads see a snapshot's files, or with None the current ones."""
+        retention = self._core.database.retention
+        self._shown = Extents(retention.extents_at(snapshot), set()) if snapshot else self._extents
+
+    def at(self, snapshot: Snapshot) -> "Data":
+        """For reading a snapshot."""
+        view = copy.copy(self)
+        view.show(snapshot)
+        return view
 
     def has_room(self, length: int) -> bool:
         return self._log.has_room(self._packs.room_for(length))
@@ -50,19 +66,34 @@ class Data:
         It is quicker if the caller knows that they were all `holes`, or none.
         """
         self.requests += 1
+        self._retain(inode, start, start + len(data))
         return self._core.write(inode, start, data, holes)
 
     def punch(self, inode: int, start: int, end: int = END) -> int:
         """Make a range a hole. Returns how many bytes of it were not one."""
+        self._retain(inode, start, end)
         return self._extents.punch(inode, start, end)
+
+    def share(self, inode: int, start: int, end: int, extents: list[Extent]) -> int:
+        """Give a range these extents, whose bytes are in use elsewhere, and no others.
+
+        Returns by how much its bytes that are not holes have grown.
+        """
+        database, removed = self._core.database, self.punch(inode, start, end)
+        if extents and not database.references.may_overlap:
+            database.settings.set(SHARED, 1)
+        for extent in extents:
+            database.extents.put((inode, *extent))
+        return sum(extent[1] for extent in extents) - removed
 
     def drop(self, inodes: list[int]) -> None:
         """All the bytes of some hundreds of files."""
+        self._core.database.retention.extents.retain_all(inodes)
         self._extents.drop(inodes)
 
     def extents_from(self, inode: int, start: int, count: int) -> list[Extent]:
         """At least `count` of the extents that end after `start`, if there are so many."""
-        return self._extents.following(inode, start, count)
+        return self._shown.following(inode, start, count)
 
     def put_extent(self, inode: int, extent: Extent) -> None:
         """With `remove_extent`, for repairing extents that break the rules. Nothing is checked."""
@@ -80,7 +111,7 @@ class Data:
     def locate(self, inode: int, start: int, length: int) -> Located:
         """Where the bytes of a range are now. Each extent lies within the stripe that it names."""
         self.requests += 1
-        extents = self._extents.covering(inode, start, start + length)
+        extents = self._shown.covering(inode, start, start + length)
         if inode == PACKED and sum(it[1] for it in extents if it[2] >= 0) != length:
             raise os_error(errno.EIO, "a block of a pack is not stored")
         return [part for extent in extents for part in self._parts(extent)]
@@ -175,7 +206,7 @@ class Data:
         """The large pieces of a range that are on the disks: stripe, position and length."""
         pieces = []
         with self._core.lock, contextlib.suppress(OSError):
-            for extent in self._extents.covering(inode, start, start + length):
+            for extent in self._shown.covering(inode, start, start + length):
                 parts = self._parts(extent) if extent[1] >= STREAMING_BYTES else ()
                 for (_, count, _, position), source in parts:
                     if isinstance(source, Stripe):

@@ -1,6 +1,8 @@
 """The store as other layers see it. Its locks, and the parts behind these doors, are its own."""
 
 import contextlib
+import copy
+import errno
 import logging
 import time
 from collections.abc import Callable
@@ -10,6 +12,7 @@ from typing import TYPE_CHECKING
 from ..codecs.code import Code
 from ..database.audit import Audit
 from ..database.database import Database
+from ..database.snapshots import Snapshot
 from ..disks.managed import ManagedDisk
 from ..format.records import BLOCK_BYTES, count_blocks
 from ..journal.findings import load_findings
@@ -17,7 +20,7 @@ from ..journal.history import chain_to
 from ..journal.recovery import recover
 from ..journal.writer import Journal
 from ..members.member import NO_SPACE, Members
-from ..support.errors import cause
+from ..support.errors import KeyNeeded, cause, os_error
 from .catalog import register_code
 from .core import Core
 from .data import Data
@@ -26,6 +29,7 @@ from .reclaim import RELAXED, Reclaimer
 from .repacking import Repacker
 from .scrubs import Scrubs
 from .size import Size
+from .snapshots import Snapshots
 from .stripes import Stripes
 
 if TYPE_CHECKING:
@@ -56,6 +60,8 @@ class Store:
         self._reclaimer.rewrite_packs = self.repacker.rewrite_wasteful
         self.membership = Membership(core, self._reclaimer)
         self.scrubs = Scrubs(core)
+        self.snapshots = Snapshots(core, self.data)
+        self._is_snapshot = False
         self.locked = core.database.locked
         """It is encrypted and was opened without the key, so it has stripes but no files."""
         self.rolled_back = False
@@ -107,6 +113,13 @@ class Store:
             undo.pop_all()
         return store
 
+    def at(self, snapshot: Snapshot) -> "Store":
+        """In a transaction: the same store, but its `namespace` and `data` are a snapshot's."""
+        view = copy.copy(self)
+        view.namespace, view.data = self.namespace.at(snapshot), self.data.at(snapshot)
+        view._is_snapshot = True
+        return view
+
     def transaction(self) -> AbstractContextManager[object]:
         """All that is done inside survives a crash whole or not at all, and no other thread sees
         part of it. Transactions nest. None may wait for a disk.
@@ -118,7 +131,24 @@ class Store:
 
     def hold_back(self, write_back: Callable[[], None], count: Callable[[], int]) -> None:
         """For a cache of changed rows: it is told to write them back as each commit begins."""
-        self._core.before_commit, self._count_held_back = write_back, count
+        if not self._is_snapshot:
+            self._core.before_commit, self._count_held_back = write_back, count
+
+    @property
+    def frozen(self) -> str | None:
+        """Why no file can be changed, even if the pool can be written."""
+        if self._is_snapshot:
+            return "a snapshot cannot be changed"
+        return "a rollback is under way" if self.snapshots.rollback_target else None
+
+    @property
+    def can_share(self) -> bool:
+        """Whether the pool's format allows snapshots, and files that share data."""
+        return self.members.version > 1
+
+    def require_key(self) -> None:
+        if self.locked:
+            raise KeyNeeded
 
     @property
     def read_only(self) -> str | None:
@@ -133,7 +163,7 @@ class Store:
     @property
     def may_grow(self) -> bool:
         """Whether there is room for more metadata."""
-        return self._core.may_grow
+        return self._core.may_grow and not self.frozen
 
     @property
     def write_failure(self) -> str | None:
@@ -142,6 +172,8 @@ class Store:
         return cause(failure) if failure and failure.errno not in NO_SPACE else None
 
     def check_writable(self, grows: bool = False) -> None:
+        if self._is_snapshot or self.snapshots.rollback_target:
+            raise os_error(errno.EROFS, self.frozen)
         self._core.check_writable(grows)
 
     def usage(self) -> tuple[int, int]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 import numpy as np
 
 from ..codecs.code import Code, Mask
+from ..database.references import Reference
 from ..database.stripes import SegmentRow
 from ..format import names
 from ..members.member import Member
@@ -122,14 +123,14 @@ class Stripes:
     def disks_of(self, stripe: Stripe | Segment) -> Disks:
         return self._core.reader.disks(stripe)
 
-    def extents_in(self, number: int) -> list[tuple[int, int, int, int]]:
-        """Inode, start in the file, length and position of what files have in this stripe."""
+    def extents_in(self, number: int) -> list[Reference]:
+        """What files and snapshots have in this stripe, cut to fit it."""
         with self._lock:
             if (span := self._catalog.span(number)) is None:
                 return []
             found = self._core.database.references.into(span[0], number, span[1])
         return [
-            (it.owner[0], it.start + skipped, length, position)
+            Reference(it.table, it.owner, it.start + skipped, length, number, position)
             for it in found
             for position, length, skipped in [clip(it, number, span[1])]
         ]

@@ -49,7 +49,7 @@ def reopen(machine, write=True, **settings):
     return Pool.open(sorted(machine.devices), write, machine.environment(**settings))
 
 
-def job(pool, name, progress=quietly, **arguments):
+def job(pool, name, /, progress=quietly, **arguments):
     if name == "repair":
         arguments = {"missing_only": False, "replace": {}} | arguments
     return run_job(pool, Request(name, arguments), progress)
@@ -84,8 +84,11 @@ def remove(pool, path):
 
 
 def contents(pool, directory=ROOT, prefix=b"", of_file=read):
-    """Every path, with its bytes, or None for a directory."""
+    """Every path, with its bytes, or None for a directory. Snapshots are where a mount has them."""
     found = {}
+    for snapshot in pool.snapshots.all() if isinstance(pool, Pool) and not prefix else ():
+        files = contents(pool.snapshots.view(snapshot), of_file=of_file) | {b"": None}
+        found |= {b"/.snapshots/" + snapshot.name + path: it for path, it in files.items()}
     for name, number, kind in pool.tree.list(directory, b"", -1):
         path = prefix + b"/" + name
         if kind == stat.S_IFDIR >> 12:

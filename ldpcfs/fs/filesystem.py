@@ -1,0 +1,20 @@
+"""The parts of a filesystem, put together."""
+
+from ..store.store import Store
+from .attributes import Attributes
+from .files import Files
+from .inodes import Inodes
+from .nodes import Nodes
+from .tree import Tree
+
+
+class Filesystem:
+    """A pool's current files, or those of one of its snapshots."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.inodes = Inodes(store)
+        self.tree = Tree(store, self.inodes)
+        self.files = Files(store, self.inodes)
+        self.attributes = Attributes(store, self.inodes)
+        self.nodes = Nodes(store, self.inodes, self.tree, self.files, self.attributes)
