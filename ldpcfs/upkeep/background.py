@@ -3,15 +3,16 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from ..members.member import Member
 from ..members.states import State
 from ..pool.pool import Pool
 from ..support.errors import PoolError, cause
-from ..support.progress import Interrupted, Progress
+from ..support.progress import Interrupted, Progress, quietly
 from .consistency import check_consistency, remember_inconsistencies
 from .hotplug import look_for, notice_departures
+from .snapshot_schedule import follow_schedule
 from .stripe_repair import StripeRepairer
 
 log = logging.getLogger(__name__)
@@ -27,8 +28,14 @@ _SCRUB_REST = 9
 class Background:
     """Each task has a thread, so that a long one does not delay a commit."""
 
-    def __init__(self, pool: Pool, scrub_interval: float = SCRUB_INTERVAL_SECONDS) -> None:
+    def __init__(
+        self,
+        pool: Pool,
+        scrub_interval: float = SCRUB_INTERVAL_SECONDS,
+        snapshots: Mapping[str, int] | None = None,
+    ) -> None:
         self._pool, self._store, self.scrub_interval = pool, pool.store, scrub_interval
+        self._schedule = snapshots or {}
         self._stopping = threading.Event()
         self._catch_up_due = True
         self._retries: dict[Member, tuple[float, float]] = {}
@@ -39,6 +46,7 @@ class Background:
             self._reclaim: 1.0,
             self._watch: 1.0,
             self._repair: 0.5,
+            self._snapshots: 1.0,
         }
         self._threads = [
             threading.Thread(target=self._repeat, args=task, name="background", daemon=True)
@@ -69,6 +77,11 @@ class Background:
         if not self._store.read_only:
             self._pool.store.stripes.reap()
             self._pool.store.stripes.compact(stop=self._stopping.is_set)
+
+    def _snapshots(self) -> None:
+        progress = self._stoppable(quietly)
+        self._pool.snapshots.finish(progress)
+        follow_schedule(self._pool, self._schedule, progress)
 
     def _watch(self) -> None:
         pool, store, now = self._pool, self._store, time.monotonic()

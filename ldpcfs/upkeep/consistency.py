@@ -15,6 +15,7 @@ from ..fs.inodes import ROOT
 from ..pool.pool import Pool
 from ..support.progress import Progress, quietly
 from .inconsistency import Examiner, Fault, Inconsistency, is_well_formed
+from .snapshot_consistency import SnapshotInspection
 
 _PHASE = "Checking the metadata"
 _BATCH = 1024
@@ -24,12 +25,15 @@ _MOST_REMEMBERED = 100_000
 def check_consistency(pool: Pool, progress: Progress = quietly) -> list[Inconsistency]:
     """All that is wrong, by inode. Of a tree that is cut off, only the top is named."""
     with inspecting(pool, progress) as inspection:
-        found = {
-            number: findings
-            for number in inspection.candidates()
-            if (findings := inspection.examine(number))
-        }
-    return [finding for number in sorted(found) for finding in found[number]]
+        found: dict[int, list[Inconsistency]] = {}
+        doubtful = set(inspection.snapshots.candidates())
+        for number in inspection.candidates():
+            if findings := inspection.examine(number):
+                found[number] = findings
+            if findings or pool.store.frozen:
+                doubtful.add(number)
+        current = [finding for number in sorted(found) for finding in found[number]]
+        return current + inspection.snapshots.examine(doubtful)
 
 
 def check_inodes(pool: Pool, numbers: Iterable[int]) -> list[Inconsistency]:
@@ -37,7 +41,7 @@ def check_inodes(pool: Pool, numbers: Iterable[int]) -> list[Inconsistency]:
     if not (wanted := sorted(set(numbers))):
         return []
     with inspecting(pool, quietly, wanted) as inspection:
-        return [finding for number in wanted for finding in inspection.examine(number)]
+        return inspection.examine_all(wanted)
 
 
 def remember_inconsistencies(pool: Pool, found: Iterable[Inconsistency]) -> None:
@@ -83,6 +87,7 @@ class Inspection:
     def __init__(self, pool: Pool, audit: Audit, progress: Progress) -> None:
         self._pool, self._audit, self._progress = pool, audit, progress
         self.examiner = Examiner(audit)
+        self.snapshots = SnapshotInspection(pool, audit, self.step)
 
     @contextlib.contextmanager
     def step(self) -> Iterator[None]:
@@ -100,10 +105,17 @@ class Inspection:
         if self._pool.store.locked and number != PACKED:
             return []
         with self.step():
+            if self._pool.store.frozen and number != PACKED:
+                return []  # The current rows are half rewritten, and no reader sees them.
             found = self.examiner.examine(number, self.fills())
         if number == PACKED and (holes := self._unstored()):
             found.append(Inconsistency(number, [], Fault.NO_BLOCKS, holes))
         return found
+
+    def examine_all(self, numbers: list[int]) -> list[Inconsistency]:
+        """In the snapshots too."""
+        current = [finding for number in numbers for finding in self.examine(number)]
+        return current + self.snapshots.examine(numbers)
 
     def candidates(self) -> Iterator[int]:
         yield ROOT

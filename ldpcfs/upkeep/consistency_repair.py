@@ -37,9 +37,7 @@ def repair_consistency(
                 with inspection.step():
                     if not repairer.cure(number):
                         break
-        left = [
-            it for number in sorted({*numbers, *repairer.made}) for it in inspection.examine(number)
-        ]
+        left = inspection.examine_all(sorted({*numbers, *repairer.made}))
     pool.store.sync()
     return left
 
@@ -70,6 +68,8 @@ class _Repairer:
 
     def cure(self, number: int, only: Fault | None = None) -> bool:
         """Cure the first fault that has a cure. Returns whether there was one."""
+        if self._pool.store.frozen:
+            return False
         faults = {it.fault for it in self._examiner.examine(number, self._inspection.fills())}
         for fault, cure in self._cures.items():
             if fault in faults and only in (None, fault):

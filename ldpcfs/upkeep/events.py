@@ -10,6 +10,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any
 
+from ..fs.paths import paths_of
 from ..pool.pool import Pool
 from ..support.errors import PoolError, cause
 from ..support.text import counted, size_text
@@ -144,7 +145,7 @@ class Events:
         failed = {inode: self._failed_reads.pop(inode) for inode in list(self._failed_reads)}
         paths = {
             inode: path.decode(errors="surrogateescape")
-            for path, inode in self._pool.tree.paths_of(failed)
+            for path, inode in paths_of(self._pool, self._pool.snapshots, failed)
         }
         for inode, (start, length) in failed.items():
             name = paths.get(inode, f"the deleted file with inode {inode}")

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
+from ..fs.snapshots import node_of
 from ..members.member import Member, ask
 from ..pool.pool import Pool
 from ..store.activation import OUTDATED
@@ -55,7 +56,7 @@ class Health:
         if not self.was_scrubbed:
             self.inconsistencies = known_inconsistencies(self.pool)
         for it in self.inconsistencies:
-            self.losses.add_ranges(it.inode, it.ranges)
+            self.losses.add_ranges(node_of(it.snapshot, it.inode), it.ranges)
         away = {
             member.slot for member in self.pool.members if not member.present or member in without
         }

@@ -15,7 +15,7 @@ from ..fs.tree import is_valid_name
 from .losses import Range, merged
 
 DIRECTORY = stat.S_IFDIR >> 12
-_TYPES = {1, 2, DIRECTORY, 6, 8, 10, 12}
+TYPES = {1, 2, DIRECTORY, 6, 8, 10, 12}
 _REMEMBERED = 1 << 16
 
 
@@ -48,6 +48,8 @@ class Inconsistency:
     paths: list[bytes]
     fault: Fault
     ranges: list[Range]
+    snapshot: int = 0
+    """The number of the one that has the file, or 0 if it is a current one."""
 
     @property
     def problem(self) -> str:
@@ -133,7 +135,7 @@ class Examiner:
                 yield Fault.NO_INODE
             return
         names, is_directory = list(filter(is_well_formed, entries)), stat.S_ISDIR(inode.mode)
-        if inode.mode >> 12 not in _TYPES or (number == ROOT and not is_directory):
+        if inode.mode >> 12 not in TYPES or (number == ROOT and not is_directory):
             yield Fault.BAD_MODE
         elif any(it.type != inode.mode >> 12 for it in names):
             yield Fault.WRONG_TYPE

@@ -2,17 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from ..codecs.code import CELL_BYTES, Mask
+from ..database.references import Reference
 from ..format.packs import PACKED
-from ..format.tables import EXTENTS
+from ..fs.paths import paths_of
+from ..fs.snapshots import node_of
 from ..pool.pool import Pool
 
 Range = tuple[int, int]
 """Offset and length."""
+_MOST_IN_FULL = 100_000
+"""With this many files, a loss is named only in the newest place that has it."""
 
 
 class Losses:
@@ -25,15 +30,14 @@ class Losses:
         if not lost.any():
             return False
         used = False
-        for inode, start, length, position in self._pool.store.stripes.extents_in(stripe):
-            for offset, size in ranges_in(lost, position, length):
-                self._ranges[inode].append((start + offset, size))
-                used = True
+        for it in self._pool.store.stripes.extents_in(stripe):
+            for offset, size in ranges_in(lost, it.position, it.length):
+                used |= self._add(it._replace(start=it.start + offset, length=size))
         return used
 
-    def add_ranges(self, inode: int, ranges: list[Range]) -> None:
+    def add_ranges(self, node: int, ranges: list[Range]) -> None:
         if ranges:
-            self._ranges[inode] += ranges
+            self._ranges[node] += ranges
 
     @property
     def are_unnamed(self) -> bool:
@@ -41,20 +45,41 @@ class Losses:
         return self._pool.store.locked and bool(self._ranges)
 
     def by_path(self) -> list[dict[str, Any]]:
-        """A file with several names is listed under each."""
+        """A file with several names is listed under each, and so in each snapshot."""
         if not self._pool.store.locked:
-            for inode, part in in_files(self._pool, self._ranges.pop(PACKED, [])):
-                self._ranges[inode].append(part)
-        paths = self._pool.tree.paths_of(self._ranges) if self._ranges else ()
-        return describe((path, self._ranges[inode]) for path, inode in paths)
+            for it in in_packs(self._pool, self._ranges.pop(PACKED, [])):
+                self._add(it)
+        paths = paths_of(self._pool, self._pool.snapshots, self._ranges)
+        return describe((path, self._ranges[node]) for path, node in paths)
+
+    def _add(self, extent: Reference) -> bool:
+        """Returns whether any file has these bytes."""
+        places = places_of(self._pool, extent, len(self._ranges) >= _MOST_IN_FULL)
+        for node, ranges in places:
+            self._ranges[node] += ranges
+        return bool(places)
 
 
-def in_files(pool: Pool, stored: list[Range]) -> Iterator[tuple[int, Range]]:
-    """The inodes and ranges that are lost with these ranges of the inode `PACKED`."""
+def places_of(
+    pool: Pool, it: Reference, only_newest: bool = False
+) -> list[tuple[int, list[Range]]]:
+    """The files that have an extent, current ones and those of snapshots, each with its parts."""
+    inode, span = it.owner[0], (it.start, it.start + it.length)
+    current = [(inode, [(it.start, it.length)])] if it.snapshot is None else []
+    with pool.store.transaction():
+        earlier = (
+            (node_of(snapshot.number, inode), [(low, high - low) for low, high in spans])
+            for snapshot, spans in pool.store.snapshots.viewers(inode, it.snapshot, span)
+        )
+        return list(islice(chain(current, earlier), 1 if only_newest else None))
+
+
+def in_packs(pool: Pool, stored: list[Range]) -> Iterator[Reference]:
+    """The parts of extents that are lost with these ranges of the inode `PACKED`."""
     for offset, length in merged(stored):
         with pool.store.transaction():
             found = pool.store.data.packed_in(offset, length)
-        yield from ((it.owner[0], (it.start, it.length)) for it in found if it.table is EXTENTS)
+        yield from found
 
 
 def describe(files: Iterable[tuple[bytes, list[Range]]]) -> list[dict[str, Any]]:

@@ -22,6 +22,7 @@ from .inconsistency import Inconsistency
 from .losses import describe
 from .salvage_copy import PARTIAL, Copier
 from .salvage_record import Record
+from .salvage_snapshots import SnapshotCopier
 
 _UNFINISHED = f"""\
 This copy is incomplete: `ldpcfs salvage` has not finished. Files are missing, and any whose name
@@ -32,7 +33,7 @@ These files have zeros in the place of lost bytes:
 """
 
 
-def salvage(pool: Pool, destination: str, progress: Progress) -> Report:
+def salvage(pool: Pool, destination: str, progress: Progress, snapshots: bool = True) -> Report:
     """Holes stay holes, and so do lost ranges. A list of those is written beside the files.
 
     Until all is copied and durable, a file at the top says that it is not. Where that file is
@@ -55,9 +56,11 @@ def salvage(pool: Pool, destination: str, progress: Progress) -> Report:
 
         findings = check_consistency(pool, progress)
         with contextlib.closing(Record(f"{destination}/{partial.decode()}.record")) as record:
-            copier = Copier(pool, findings, progress, on_gaps, partial, record)
+            copier = SnapshotCopier(pool, findings, progress, on_gaps, partial, record)
             try:
                 copier.copy_all(destination, resuming=bool(unfinished))
+                if snapshots:
+                    copier.copy_snapshots(pool.snapshots)
             except PoolError:
                 with contextlib.suppress(OSError):
                     record.sync()

@@ -13,7 +13,9 @@ from itertools import pairwise
 from ..database.extents import Extent
 from ..format.packs import PACKED, Pack
 from ..fs import limits
+from ..fs.filesystem import Filesystem
 from ..fs.inodes import ROOT, Inode
+from ..fs.snapshots import numbers_in
 from ..fs.tree import is_valid_name
 from ..pool.pool import Pool
 from ..store.packs import Packed
@@ -24,17 +26,19 @@ from ..support.errors import PoolError, cause, os_error
 from ..support.progress import Progress
 from .consistency_repair import LOST_AND_FOUND, numbered
 from .inconsistency import Fault, Inconsistency
-from .losses import Range, in_files, merged, ranges_in
+from .losses import Range, in_packs, merged, places_of, ranges_in
 from .salvage_record import Record, source_digest
 
 PARTIAL = b"ldpcfs-partial-"
 """A file has such a name until it is whole."""
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _NOTHING_TO_COPY = {Fault.NO_INODE, Fault.BAD_MODE, Fault.NO_TARGET}
+_Faults = dict[int, dict[Fault, list[Range]]]
+"""By inode."""
 
 
 @dataclass
-class _Visit:
+class Visit:
     inode: Inode
     path: bytes
     descriptor: int
@@ -55,19 +59,13 @@ class Copier:
         partial: bytes,
         record: Record,
     ) -> None:
-        self._pool, self._store, self._progress = pool, pool.store, progress
-        self._on_gaps = on_gaps
-        self._faults: dict[int, dict[Fault, list[Range]]] = defaultdict(dict)
-        for it in findings:
-            self._faults[it.inode][it.fault] = it.ranges
-        stored = [part for ranges in self._faults.pop(PACKED, {}).values() for part in ranges]
-        for inode, part in in_files(pool, stored):
-            self._faults[inode].setdefault(Fault.NO_BLOCKS, []).append(part)
+        self._progress, self._on_gaps = progress, on_gaps
+        self._faults_in = _faults_by_snapshot(pool, findings)
+        target = pool.store.snapshots.rollback_target
+        self._begin(pool, target.number if target else 0)
         self.gaps: dict[bytes, list[Range]] = {}
         self.notes: list[str] = []
         self.skipped = False
-        self._first_path: dict[int, bytes] = {}
-        self._visited = {ROOT}
         self._partial, self._record = partial, record
         self._in_lost_and_found: set[bytes] = set()
         self.counts = dict.fromkeys(("copied_files", "copied_bytes", "kept_files"), 0)
@@ -79,14 +77,21 @@ class Copier:
         self._destination, self._root = destination, os.open(destination, _DIRECTORY)
         try:
             self._remove_partial(self._root)
-            self._walk(_Visit(_stand_in(ROOT), b"", os.dup(self._root), self._entries(ROOT)))
+            self._walk(Visit(stand_in(ROOT), b"", os.dup(self._root), self._entries(ROOT)))
             nameless = {Fault.UNREACHABLE, Fault.NO_DIRECTORY, Fault.STRAY_DATA}
             if numbers := [n for n, faults in self._faults.items() if nameless & faults.keys()]:
                 self._copy_nameless(numbers)
         finally:
             os.close(self._root)
 
-    def _walk(self, top: _Visit) -> None:
+    def _begin(self, files: Filesystem, snapshot: int) -> None:
+        """From now on, copy these: the current files for 0, or else a snapshot's."""
+        self._pool, self._store = files, files.store
+        self._faults = self._faults_in[snapshot]
+        self._first_path: dict[int, bytes] = {}
+        self._visited = {ROOT}
+
+    def _walk(self, top: Visit) -> None:
         stack = [top]
         try:
             while stack:
@@ -104,7 +109,7 @@ class Copier:
             for visit in stack:
                 os.close(visit.descriptor)
 
-    def _copy_entry(self, visit: _Visit, name: bytes, number: int) -> _Visit | None:
+    def _copy_entry(self, visit: Visit, name: bytes, number: int) -> Visit | None:
         path, faults = visit.path + b"/" + name, self._faults.get(number, {})
         if not is_valid_name(name) or len(name) > limits.NAME_BYTES or number in self._visited:
             self.notes.append(f"{os.fsdecode(path)} was skipped: its entry is malformed")
@@ -114,7 +119,7 @@ class Copier:
             self.gaps[path] = [it for ranges in faults.values() for it in ranges]
             return None
         try:
-            inode = _stand_in(number) if Fault.NO_DIRECTORY in faults else self._inode(number)
+            inode = stand_in(number) if Fault.NO_DIRECTORY in faults else self._inode(number)
         except FileNotFoundError:
             return None  # Deleted through a mount while we worked.
         if path.startswith(b"/" + LOST_AND_FOUND):
@@ -158,12 +163,12 @@ class Copier:
                 if cut_off and number not in self._visited:
                     yield free_name(number), number
                 if stray := faults.get(Fault.STRAY_DATA):
-                    name, inode = free_name(number), _stand_in(number, stat.S_IFREG | 0o600)
+                    name, inode = free_name(number), stand_in(number, stat.S_IFREG | 0o600)
                     path, inode.size = b"/%s/%s" % (folder, name), sum(stray[-1])
                     with self._writing(path):
                         self._copy_file(inode, path, descriptor, name, stray[0][0])
 
-        self._walk(_Visit(_stand_in(0), b"/" + folder, descriptor, entries()))
+        self._walk(Visit(stand_in(0), b"/" + folder, descriptor, entries()))
 
     @contextlib.contextmanager
     def _writing(self, path: bytes) -> Iterator[None]:
@@ -183,7 +188,7 @@ class Copier:
             yield from ((name, number) for name, number, _ in rows)
             after = rows[-1][0]
 
-    def _enter(self, inode: Inode, path: bytes, parent: int, name: bytes) -> _Visit:
+    def _enter(self, inode: Inode, path: bytes, parent: int, name: bytes) -> Visit:
         found = self._earlier(parent, name)
         if found and stat.S_ISDIR(found.st_mode):
             with contextlib.suppress(OSError):
@@ -196,10 +201,14 @@ class Copier:
             self._remove_partial(descriptor)
             with contextlib.suppress(OSError):  # Files that are written again would inherit it.
                 os.removexattr(descriptor, "system.posix_acl_default")
-        return _Visit(inode, path, descriptor, self._entries(inode.number))
+        return Visit(inode, path, descriptor, self._entries(inode.number))
+
+    def _first_copy(self, inode: Inode, path: bytes) -> bytes:
+        """The path to link to, or this one if the file has not been copied yet."""
+        return self._first_path.setdefault(inode.number, path) if inode.links > 1 else path
 
     def _copy(self, inode: Inode, path: bytes, parent: int, name: bytes) -> None:
-        if inode.links > 1 and (first := self._first_path.setdefault(inode.number, path)) != path:
+        if (first := self._first_copy(inode, path)) != path:
             if first in self.gaps:
                 self._on_gaps(path)
             source = source_digest(inode, self.gaps.get(first, ()))
@@ -376,7 +385,19 @@ class Copier:
                 os.chmod(target, mode)
 
 
-def _stand_in(number: int, mode: int = stat.S_IFDIR | 0o700) -> Inode:
+def _faults_by_snapshot(pool: Pool, findings: list[Inconsistency]) -> dict[int, _Faults]:
+    faults: dict[int, _Faults] = defaultdict(lambda: defaultdict(dict))
+    for it in findings:
+        faults[it.snapshot][it.inode][it.fault] = it.ranges
+    stored = [part for ranges in faults[0].pop(PACKED, {}).values() for part in ranges]
+    for extent in in_packs(pool, stored):
+        for node, ranges in places_of(pool, extent):
+            snapshot, inode = numbers_in(node)
+            faults[snapshot][inode].setdefault(Fault.NO_BLOCKS, []).extend(ranges)
+    return faults
+
+
+def stand_in(number: int, mode: int = stat.S_IFDIR | 0o700) -> Inode:
     return Inode(number, mode, os.getuid(), os.getgid(), 1, 0, 0, 0, 0, 0, 0, 0)
 
 

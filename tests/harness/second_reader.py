@@ -11,6 +11,7 @@ from typing import NamedTuple
 from xxhash import xxh3_64_intdigest as digest_of
 
 from harness.second_decoder import master_key, private_batches, unpack
+from harness.second_snapshots import current_tables, snapshots_in, tables_of
 
 BLOCK = 4096
 PIECE = 4056
@@ -35,6 +36,11 @@ TABLES = [
     ("holes", 1, "segment stripes"),
 ]
 TABLES = dict(enumerate(TABLES)) | {
+    13: ("snapshots", 1, "snapshot created next_inode period name*"),
+    14: ("retained_inodes", 2, TABLES[8][2].replace("inode", "inode snapshot present")),
+    15: ("retained_entries", 3, "parent name* snapshot present inode type"),
+    16: ("retained_attributes", 3, "inode name* snapshot present value*"),
+    17: ("retained_extents", 3, "inode snapshot start length stripe position"),
     20: ("packs", 1, "pack length compression salt* blocks*"),
     21: ("waste", 1, "pack wasted held"),
     22: ("envelopes", 3, "kind number position data*"),
@@ -267,6 +273,11 @@ class Reader:
                 yield from self.walk(entry["inode"], path)
 
 
-def read_pool(directory, passphrase=None) -> dict[bytes, Entry]:
+def read_pool(directory, passphrase=None, snapshot=None) -> dict[bytes, Entry]:
     """Every path, such as b"/a/b", in the pool whose disks are the children of `directory`."""
-    return dict(Reader(directory, passphrase).walk(1, b""))
+    reader = Reader(directory, passphrase)
+    if snapshot is None:
+        reader.tables = current_tables(reader.tables)
+    else:
+        reader.tables = tables_of(reader.tables, snapshots_in(reader.tables)[snapshot])
+    return dict(reader.walk(1, b""))
