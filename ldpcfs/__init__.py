@@ -6,10 +6,11 @@ The public API is the names in `__all__`, here and in `ldpcfs.codecs`. All else 
 # Every command imports this before it can handle signals, so it imports nothing, not even `typing`.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from .api.snapshots import Snapshot
     from .api.volume import Volume, open_pool
     from .support.errors import PoolError
 
-__all__ = ["PoolError", "Volume", "open_pool"]
+__all__ = ["PoolError", "Snapshot", "Volume", "open_pool"]
 
 
 def __getattr__(name: str) -> object:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from ..fs.files import ATOMIC_WRITE_BYTES
+from ..fs.filesystem import Filesystem
 from ..pool.pool import Pool
 from ..support.errors import os_error
 from ..support.signal_shield import Shield
@@ -28,13 +29,21 @@ class RawFile(io.RawIOBase):
     """
 
     def __init__(
-        self, pool: Pool, shield: Shield, number: int, reads: bool, writes: bool, appends: bool
+        self,
+        pool: Pool,
+        among: Filesystem,
+        shield: Shield,
+        number: int,
+        reads: bool,
+        writes: bool,
+        appends: bool,
     ) -> None:
         self._pool, self._shield, self._number = pool, shield, number
+        self._among = among
         self._reads, self._writes, self._appends = reads, writes, appends
         self._unreported = b""
         """What was appended by a call whose caller has not heard so."""
-        size = pool.files.open(number).size
+        size = among.files.open(number).size
         self._position = size if appends else 0
 
     def readable(self) -> bool:
@@ -49,7 +58,7 @@ class RawFile(io.RawIOBase):
     def readinto(self, buffer: "WriteableBuffer") -> int:
         target, start = memoryview(buffer).cast("B"), self._position
         data = memoryview(bytearray(min(len(target), _READ_BYTES)))
-        count = self._run(lambda: self._pool.files.read(self._number, start, data))
+        count = self._run(lambda: self._among.files.read(self._number, start, data))
         target[:count] = data[:count]
         self._position = start + count
         return count
@@ -59,7 +68,7 @@ class RawFile(io.RawIOBase):
 
     def write(self, data: "ReadableBuffer") -> int:
         copy, start = bytes(memoryview(data).cast("B")[:ATOMIC_WRITE_BYTES]), self._position
-        files, number = self._pool.files, self._number
+        files, number = self._among.files, self._number
 
         def overwrite() -> tuple[int, int]:
             count = files.write(number, start, memoryview(copy))
@@ -77,7 +86,7 @@ class RawFile(io.RawIOBase):
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         offset = start = operator.index(offset)
         if whence in (os.SEEK_DATA, os.SEEK_HOLE):
-            files = self._pool.files
+            files = self._among.files
             offset = self._run(lambda: files.seek(self._number, start, whence == os.SEEK_DATA))
         elif whence != os.SEEK_SET:
             offset += self._position if whence == os.SEEK_CUR else self._run(self._size)
@@ -88,13 +97,13 @@ class RawFile(io.RawIOBase):
 
     def truncate(self, size: int | None = None) -> int:
         length = self._position if size is None else operator.index(size)
-        self._run(lambda: self._pool.files.truncate(self._number, length))
+        self._run(lambda: self._among.files.truncate(self._number, length))
         return length
 
     def close(self) -> None:
         def close() -> None:
             if not self.closed and not self._pool.jobs.closing.is_set():
-                self._pool.files.release(self._number)
+                self._among.files.release(self._number)
             io.RawIOBase.close(self)
 
         if self._pool.jobs.closing.is_set():
@@ -108,7 +117,7 @@ class RawFile(io.RawIOBase):
 
     def _size(self) -> int:
         with self._pool.store.transaction():
-            return self._pool.inodes.get(self._number).size
+            return self._among.inodes.get(self._number).size
 
 
 def check_open(pool: Pool) -> None:

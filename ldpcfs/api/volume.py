@@ -11,6 +11,10 @@ from typing import Any, BinaryIO, TypeVar, cast
 
 from ..control.dispatch import run_job
 from ..control.protocol import Request
+from ..control.snapshot_jobs import describe
+from ..fs.filesystem import Filesystem
+from ..fs.snapshot_nodes import SnapshotNodes
+from ..fs.snapshots import DIRECTORY_NODE
 from ..pool.pool import Environment, Pool
 from ..support.errors import os_error
 from ..support.key_files import read_key_file
@@ -18,6 +22,7 @@ from ..support.progress import quietly
 from ..support.signal_shield import Shield
 from ..upkeep.background import Background
 from .raw_file import RawFile, check_open
+from .snapshots import Snapshot
 
 AnyPath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Result = TypeVar("Result")
@@ -70,22 +75,22 @@ class Volume:
         """As the built-in `open`, for the binary modes. A new file gets the permissions 0644."""
         if sorted(mode.replace("+", "", 1)) not in (sorted(f"{kind}b") for kind in "rwax"):
             raise ValueError(f"the mode must be rb, wb, ab or xb, with or without +, not {mode!r}")
-        pool, reads, writes = self._pool, bool({*mode} & {*"r+"}), "r" not in mode or "+" in mode
+        reads, writes = bool({*mode} & {*"r+"}), "r" not in mode or "+" in mode
 
-        def open_raw(where: bytes) -> RawFile:
-            entry = pool.tree.split(where)
+        def open_raw(files: Filesystem, where: bytes) -> RawFile:
+            entry = files.tree.split(where)
             if writes:
-                pool.store.check_writable()
-            number = pool.tree.find(*entry) if entry[1] else entry[0]
+                files.store.check_writable()
+            number = files.tree.find(*entry) if entry[1] else entry[0]
             if "x" in mode or not (number or "r" in mode):
-                number = pool.tree.make_own(*entry, stat.S_IFREG)
-            kind = stat.S_IFMT(pool.inodes.get(number).mode)
+                number = files.tree.make_own(*entry, stat.S_IFREG)
+            kind = stat.S_IFMT(files.inodes.get(number).mode)
             if kind != stat.S_IFREG:
                 reasons = {stat.S_IFDIR: errno.EISDIR, stat.S_IFLNK: errno.ELOOP}
                 raise os_error(reasons.get(kind, errno.ENXIO))
             if "w" in mode:
-                pool.files.truncate(number, 0)
-            return RawFile(pool, self._shield, number, reads, writes, "a" in mode)
+                files.files.truncate(number, 0)
+            return RawFile(self._pool, files, self._shield, number, reads, writes, "a" in mode)
 
         raw = self._at(path, open_raw)
         if reads and writes:
@@ -97,46 +102,73 @@ class Volume:
     def listdir(self, path: AnyPath = "/") -> list[str]:
         """The names in a directory, sorted by their bytes and decoded as `os.fsdecode` does."""
 
-        def names(where: bytes) -> list[str]:
-            number = self._pool.tree.resolve(where)
-            if not stat.S_ISDIR(self._pool.inodes.get(number).mode):
+        def names(files: Filesystem, where: bytes) -> list[str]:
+            if files is self._pool and self._pool.snapshots.is_directory(where):
+                return list(map(os.fsdecode, sorted(it.name for it in self._pool.snapshots.all())))
+            number = files.tree.resolve(where)
+            if not stat.S_ISDIR(files.inodes.get(number).mode):
                 raise os_error(errno.ENOTDIR)
-            return [os.fsdecode(row[0]) for row in self._pool.tree.list(number, b"", -1)]
+            return [os.fsdecode(row[0]) for row in files.tree.list(number, b"", -1)]
 
         return self._at(path, names)
 
     def stat(self, path: AnyPath) -> os.stat_result:
-        def describe(where: bytes) -> os.stat_result:
-            it = self._pool.inodes.get(self._pool.tree.resolve(where))
+        def status_of(files: Filesystem, where: bytes) -> os.stat_result:
+            if files is self._pool and self._pool.snapshots.is_directory(where):
+                it = SnapshotNodes(files, self._pool.snapshots).get(DIRECTORY_NODE)
+            else:
+                it = files.inodes.get(files.tree.resolve(where))
             times = {"st_atime": it.atime, "st_mtime": it.mtime, "st_ctime": it.ctime}
             fields = it.mode, it.number, 0, it.links, it.uid, it.gid, it.size
             more = {name: time / 1e9 for name, time in times.items()}
             more |= {f"{name}_ns": time for name, time in times.items()}
             return os.stat_result((*fields, *(time // 10**9 for time in times.values())), more)
 
-        return self._at(path, describe)
+        return self._at(path, status_of)
 
     def readlink(self, path: AnyPath) -> str:
-        pool = self._pool
-        return os.fsdecode(self._at(path, lambda it: pool.attributes.target(pool.tree.resolve(it))))
+        return os.fsdecode(self._at(path, lambda fs, at: fs.attributes.target(fs.tree.resolve(at))))
 
     def mkdir(self, path: AnyPath) -> None:
         """A new directory gets the permissions 0755, unless it inherits an ACL."""
-        tree = self._pool.tree
-        self._at(path, lambda it: tree.make_own(*tree.split(it), stat.S_IFDIR))
+        self._at(path, lambda fs, at: fs.tree.make_own(*fs.tree.split(at), stat.S_IFDIR))
 
     def remove(self, path: AnyPath) -> None:
-        tree = self._pool.tree
-        self._at(path, lambda it: tree.remove(*tree.split(it)))
+        self._at(path, lambda fs, at: fs.tree.remove(*fs.tree.split(at)))
 
     def rmdir(self, path: AnyPath) -> None:
-        tree = self._pool.tree
-        self._at(path, lambda it: tree.remove(*tree.split(it), directory=True))
+        self._at(path, lambda fs, at: fs.tree.remove(*fs.tree.split(at), directory=True))
 
     def rename(self, old: AnyPath, new: AnyPath) -> None:
         """Atomically, replacing `new` if it exists."""
-        tree, target = self._pool.tree, _normalise(new)
-        self._at(old, lambda it: tree.rename(tree.split(it), tree.split(target)))
+        target = _normalise(new)
+
+        def rename(files: Filesystem, where: bytes) -> None:
+            files.store.check_writable()
+            self._pool.snapshots.locate(target)[0].store.check_writable()
+            files.tree.rename(files.tree.split(where), files.tree.split(target))
+
+        self._at(old, rename)
+
+    def snapshots(self) -> list[Snapshot]:
+        """Oldest first. The files of each can be read under /.snapshots/NAME."""
+        check_open(self._pool)
+        return [Snapshot(**describe(it)) for it in self._shield.run(self._pool.snapshots.all)]
+
+    def create_snapshot(self, name: str | bytes | None = None) -> Snapshot:
+        """It is durable on return. Without a name it is named for the time. Flush open files first.
+
+        This and the next two raise PoolError if they cannot be done.
+        """
+        report = self._run_job("snapshot create", name)["snapshot"]
+        return Snapshot(**report)
+
+    def delete_snapshot(self, name: str | bytes) -> None:
+        self._run_job("snapshot delete", name)
+
+    def rollback(self, name: str | bytes) -> None:
+        """Make every file what it was in a snapshot. All snapshots stay. Close open files first."""
+        self._run_job("snapshot rollback", name)
 
     def sync(self) -> None:
         """Make durable all that was written. Flush or close open files first."""
@@ -168,13 +200,18 @@ class Volume:
     ) -> None:
         self.close()
 
-    def _at(self, path: AnyPath, operation: Callable[[bytes], Result]) -> Result:
+    def _run_job(self, job: str, name: str | bytes | None) -> dict[str, Any]:
+        check_open(self._pool)
+        request = Request(job, {"name": None if name is None else os.fsdecode(name)})
+        return self._shield.run(lambda: run_job(self._pool, request, quietly))
+
+    def _at(self, path: AnyPath, operation: Callable[[Filesystem, bytes], Result]) -> Result:
         where = _normalise(path)
 
         def work() -> Result:
             check_open(self._pool)
             with self._pool.store.transaction():
-                return operation(where)
+                return operation(*self._pool.snapshots.locate(where))
 
         check_open(self._pool)
         try:

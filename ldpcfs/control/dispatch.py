@@ -23,6 +23,7 @@ from ..upkeep.salvage import salvage
 from ..upkeep.scrub import scrub
 from .protocol import Request
 from .readers import jobs_of_readers
+from .snapshot_jobs import run_snapshot_job
 
 if TYPE_CHECKING:
     from ..upkeep.dask_client import Cluster
@@ -37,7 +38,7 @@ def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
         raise PoolError("the pool is in use by a command that lacks its key; wait for that to end")
     is_work = request.job not in ("status", "code")
     shown = pool.jobs.shown(request.job, checked) if is_work else nullcontext(checked)
-    with pool.jobs.job(request.job, request.changes_pool), shown as watched, metered() as meter:
+    with pool.jobs.job(request.job, request.is_exclusive), shown as watched, metered() as meter:
         try:
             if request.job in ("scrub", "repair", "salvage", "disk replace", "rebalance"):
                 wake(pool, watched)
@@ -45,7 +46,7 @@ def run_job(pool: Pool, request: Request, progress: Progress) -> Report:
             report = _dispatch(pool, request.job, request.arguments, watched)
         except OSError as error:
             raise PoolError(f"the {request.job} failed: {cause(error)}") from None
-    if is_work:
+    if is_work and not request.job.startswith("snapshot"):
         pool.jobs.on_finish(request.job, report)
     running = pool.jobs.running() + (jobs_of_readers(pool) if _is_shared(pool, request) else [])
     return report | {"running": running, "bytes_read": meter.read, "bytes_written": meter.written}
@@ -56,6 +57,8 @@ def _is_shared(pool: Pool, request: Request) -> bool:
 
 
 def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progress) -> Report:
+    if job.startswith("snapshot "):
+        return run_snapshot_job(pool, job.split()[1], arguments["name"], progress)
     match job:
         case "code":
             return {
@@ -72,7 +75,9 @@ def _dispatch(pool: Pool, job: str, arguments: dict[str, Any], progress: Progres
                 health = repair(pool, progress, arguments["missing_only"], replacements, executor)
             return health.report() | {"repaired_now": not arguments["missing_only"]}
         case "salvage":
-            return salvage(pool, arguments["destination"], progress)
+            return salvage(
+                pool, arguments["destination"], progress, not arguments.get("no_snapshots")
+            )
         case "disk add":
             reshape.add_disk(pool, arguments["disk"])
         case "disk remove":

@@ -12,11 +12,15 @@ MAX_REQUEST_BYTES = 1 << 20
 _Types = tuple[type, ...]
 _DISK: dict[str, _Types] = {"disk": (str,)}
 _SCHEDULER: dict[str, _Types] = {"scheduler": (str, NoneType)}
+_NAME: dict[str, _Types] = {"name": (str,)}
+_ANY_NAME: dict[str, _Types] = {"name": (str, NoneType)}
 _READING: dict[str, dict[str, _Types]] = {
     "status": {},
     "code": {},
     "scrub": _SCHEDULER,
-    "salvage": {"destination": (str,)},
+    "salvage": {"destination": (str,), "no_snapshots": (bool, NoneType)},
+    "snapshot list": _ANY_NAME,
+    "snapshot find": _NAME,
     "exit": {},  # Answered only by a mount, once it has ended.
     "remount": {"text": (str,), "trial": (bool,)},  # Also answered only by a mount.
 }
@@ -31,6 +35,9 @@ _CHANGING: dict[str, dict[str, _Types]] = {
     },
     "change of passphrase": {"old": (str,), "new": (str,)},  # In hexadecimal.
     "upgrade": {},
+    "snapshot create": _ANY_NAME,
+    "snapshot delete": _NAME,
+    "snapshot rollback": _NAME,
     "disk add": _DISK,
     "disk remove": _DISK,
     "disk replace": {"old": (str,), "new": (str,)},
@@ -39,7 +46,7 @@ _CHANGING: dict[str, dict[str, _Types]] = {
     "disk offline": _DISK,
     "disk online": _DISK,
 }
-_OPTIONAL = {"scheduler", "compression"}
+_OPTIONAL = {"scheduler", "no_snapshots", "compression"}
 _VALUES: dict[str, _Types] = {"replace": (str,), "options": (str, int)}
 
 
@@ -58,6 +65,11 @@ class Request:
     @property
     def changes_pool(self) -> bool:
         return self.job in _CHANGING
+
+    @property
+    def is_exclusive(self) -> bool:
+        """Snapshots come and go beside other jobs, since a repair may take days."""
+        return self.changes_pool and self.job not in ("snapshot create", "snapshot delete")
 
     def to_line(self) -> bytes:
         return json.dumps({"job": self.job, "arguments": self.arguments}).encode() + b"\n"

@@ -1,6 +1,7 @@
 """libfuse's low-level callbacks, each a call to the filesystem and a reply.
 
-Our inode numbers are the kernel's node ids. The kernel checks permissions and keeps the locks.
+Our inode numbers are the kernel's node ids, and those from `IN_SNAPSHOT` on are of snapshots. The
+kernel checks permissions and keeps the locks.
 """
 
 import ctypes
@@ -13,12 +14,13 @@ from functools import partial
 
 from ..fs import acl, limits
 from ..fs.attributes import SELINUX
-from ..fs.inodes import Inode
+from ..fs.inodes import IN_SNAPSHOT, ROOT, Inode
+from ..fs.snapshot_nodes import SnapshotNodes
 from ..pool.pool import Pool
 from ..support.errors import os_error
 from . import libfuse
 from .binding import LARGEST_REQUEST_BYTES, Binding, guarded
-from .callers import caller, keeps_set_id
+from .callers import caller, keeps_set_id, may_write_synchronously
 from .directories import ENTRY_BYTES, pack_entries
 from .invalidation import Invalidation, kernel_minds_direct_writes
 from .libfuse import (
@@ -40,6 +42,8 @@ _CACHE_SECONDS = 86400.0
 _SET_ID = stat.S_ISUID | stat.S_ISGID
 _KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
 _SMALL_REPLY_BYTES = 32 << 10
+_LARGEST_COPY_BYTES = 1 << 31
+"""The reply has 32 bits."""
 _WANTED = (
     libfuse.ASYNC_READ
     | libfuse.ASYNC_DIO
@@ -56,6 +60,7 @@ class Adapter(Binding):
         self.on_failed_read: Callable[[int, int, int], None] = lambda inode, start, length: None
         self._nodes, self._tree = pool.nodes, pool.tree
         self._files, self._attributes = pool.files, pool.attributes
+        self._snapshots = SnapshotNodes(pool, pool.snapshots)
         self._syncs_all = options.syncs_all
         self._syncs_names = options.syncs_all or options.syncs_names
         # With `allow_root` it is libfuse that turns others away, so their requests must reach it.
@@ -68,6 +73,7 @@ class Adapter(Binding):
         self._unread = self._invalidation.unread
         self._minds_pages = not kernel_minds_direct_writes()
         pool.inodes.on_repair = self._invalidation.changed
+        pool.snapshots.on_change = self._invalidation.drop_now
         # Told that SELinux is not supported, `ls -l` stops asking each file for its label.
         self._if_unused = dict.fromkeys(pool.attributes.unused, errno.ENODATA)
         self._if_unused[SELINUX] = errno.EOPNOTSUPP
@@ -84,7 +90,9 @@ class Adapter(Binding):
         self._invalidation.end()
 
     def lookup(self, request: int, parent: int, name: bytes) -> None:
-        inode = self._nodes.lookup(parent, name)
+        inode = (self._nodes if parent < IN_SNAPSHOT else self._snapshots).lookup(parent, name)
+        if not inode and parent == ROOT:
+            inode = self._snapshots.in_root(name)
         reply_entry(request, self._entry(inode) if inode else self._absent)
 
     def forget(self, request: int, number: int, count: int) -> None:
@@ -96,7 +104,8 @@ class Adapter(Binding):
         self._nodes.forget(FORGET.iter_unpack(MEMORY[pairs : pairs + count * FORGET.size]))
 
     def getattr(self, request: int, number: int) -> None:
-        reply_attributes(request, status_of(self._nodes.get(number)), self._seconds)
+        inode = (self._nodes if number < IN_SNAPSHOT else self._snapshots).get(number)
+        reply_attributes(request, status_of(inode), self._seconds)
 
     def setattr(self, request: int, number: int, status: int, wanted: int) -> None:
         inode = self._nodes.change(number, *changes_at(status, wanted))
@@ -128,7 +137,7 @@ class Adapter(Binding):
         self._reply_new(request, parent, name, self._nodes.link(number, parent, name))
 
     def readlink(self, request: int, number: int) -> None:
-        target = self._attributes.target(number)
+        target = (self._attributes if number < IN_SNAPSHOT else self._snapshots).target(number)
         reply_bytes(request, target, len(target))
 
     def unlink(self, request: int, parent: int, name: bytes, directory: bool = False) -> None:
@@ -165,8 +174,9 @@ class Adapter(Binding):
 
     def readdirplus(self, request: int, number: int, size: int, cookie: int) -> None:
         size = min(size, LARGEST_REQUEST_BYTES)
-        entries = self._nodes.entries(number, cookie, size, ENTRY_BYTES)
-        packed = pack_entries(entries, self._nodes.generation, int(self._seconds))
+        nodes = self._nodes if number < IN_SNAPSHOT else self._snapshots
+        entries = nodes.entries(number, cookie, size, ENTRY_BYTES)
+        packed = pack_entries(entries, nodes.generation, int(self._seconds))
         reply_bytes(request, packed, len(packed))
 
     def create(self, request: int, parent: int, name: bytes | None, mode: int, info: int) -> None:
@@ -190,7 +200,7 @@ class Adapter(Binding):
     def open(self, request: int, number: int, info: int) -> None:
         """ENOSYS tells the kernel to open and close files without us from now on."""
         flags = FILE.unpack_from(MEMORY, info)[0]
-        if self._nodes.is_read_only:
+        if self._nodes.is_read_only or number >= IN_SNAPSHOT:
             if flags & os.O_ACCMODE != os.O_RDONLY:
                 raise os_error(errno.EROFS)
         elif self._offered & libfuse.NO_OPEN:
@@ -201,8 +211,9 @@ class Adapter(Binding):
     def read(self, request: int, number: int, size: int, start: int) -> None:
         self._unread.discard(number)
         memory, address = buffer = self._buffers.pop() if self._buffers else _new_buffer()
+        files = self._files if number < IN_SNAPSHOT else self._snapshots
         try:
-            count = self._files.read(number, start, memory[:size])
+            count = files.read(number, start, memory[:size])
         except OSError as error:
             if error.errno == errno.EIO:
                 self.on_failed_read(number, start, size)
@@ -224,6 +235,9 @@ class Adapter(Binding):
                 job = guarded(self._write_beside_cache)
                 self._invalidation.later(partial(job, request, number, start, bytes(data), durable))
                 return
+        elif number >= IN_SNAPSHOT:  # A mapping may have changed these pages.
+            self._invalidation.changed(number)
+            raise os_error(errno.EROFS)
         else:
             self._unread.discard(number)
         if not durable and not (direct and self._minds_pages):
@@ -252,10 +266,30 @@ class Adapter(Binding):
             raise os_error(errno.EOPNOTSUPP)
         self._reply_changed(request, number)
 
+    def copy_file_range(
+        self,
+        request: int,
+        source: int,
+        start: int,
+        _: int,
+        target: int,
+        at: int,
+        __: int,
+        size: int,
+    ) -> None:
+        """Told EOPNOTSUPP, as on a pool of format 1, the kernel reads and writes the bytes."""
+        among, number = self._snapshots.locate(source)
+        size = min(size, _LARGEST_COPY_BYTES)
+        copied = self._files.copy(among.files, number, start, target, at, size)
+        if self._syncs_all or may_write_synchronously(request):
+            self._sync((target, None))
+        reply_write(request, copied)
+
     def lseek(self, request: int, number: int, start: int, whence: int) -> None:
         if whence not in (os.SEEK_DATA, os.SEEK_HOLE):
             raise os_error(errno.EINVAL)
-        libfuse.reply_lseek(request, self._files.seek(number, start, whence == os.SEEK_DATA))
+        files = self._files if number < IN_SNAPSHOT else self._snapshots
+        libfuse.reply_lseek(request, files.seek(number, start, whence == os.SEEK_DATA))
 
     def fsync(self, request: int) -> None:
         self._pool.store.sync()
@@ -266,13 +300,15 @@ class Adapter(Binding):
     def getxattr(self, request: int, number: int, name: bytes, size: int) -> None:
         if name in self._attributes.unused:
             reply_error(request, self._if_unused[name])
-        elif (value := self._attributes.get(number, name)) is None:
+            return
+        get = self._attributes.get if number < IN_SNAPSHOT else self._snapshots.attribute
+        if (value := get(number, name)) is None:
             reply_error(request, errno.ENODATA)
         else:
             _reply_value(request, value, size)
 
     def listxattr(self, request: int, number: int, size: int) -> None:
-        names = self._attributes.names(number)
+        names = (self._attributes if number < IN_SNAPSHOT else self._snapshots).names(number)
         visible = (it for it in names if not it.startswith(b"trusted.") or caller(request)[0] == 0)
         _reply_value(request, b"".join(name + b"\0" for name in visible), size)
 
@@ -291,7 +327,7 @@ class Adapter(Binding):
 
     def _entry(self, inode: Inode) -> bytes:
         number, seconds = inode.number, self._seconds
-        generation = self._nodes.generation(number)
+        generation = (self._nodes if number < IN_SNAPSHOT else self._snapshots).generation(number)
         return ENTRY.pack(number, generation, status_of(inode), seconds, seconds)
 
     def _reply_new(self, request: int, parent: int, name: bytes, inode: Inode) -> None:

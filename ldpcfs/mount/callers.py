@@ -1,8 +1,11 @@
 """Who made a request. The kernel checks permissions, but leaves set-ID bits to us in two cases."""
 
+import os
+
 from .libfuse import CONTEXT, MEMORY, context_of
 
 _CAP_FSETID = 1 << 4
+_MOST_DESCRIPTORS = 128
 
 
 def caller(request: int) -> tuple[int, int, int, int]:
@@ -21,3 +24,23 @@ def keeps_set_id(request: int, group: int | None = None) -> bool:
     # Another user's capabilities may hold only in a namespace of its own.
     capable = uid == 0 and int(status[b"CapEff:"][0], 16) & _CAP_FSETID
     return bool(capable) or group in (gid, *map(int, status[b"Groups:"]))
+
+
+def may_write_synchronously(request: int) -> bool:
+    """False only if the caller is seen to have no descriptor with `O_SYNC` or `O_DSYNC`.
+
+    For `copy_file_range` the kernel neither syncs nor passes the descriptor's flags on.
+    """
+    directory = f"/proc/{caller(request)[2]}/fdinfo"
+    try:
+        names = os.listdir(directory)
+        return len(names) > _MOST_DESCRIPTORS or any(
+            _flags_in(f"{directory}/{name}") & os.O_DSYNC for name in names
+        )
+    except (OSError, ValueError):
+        return True
+
+
+def _flags_in(path: str) -> int:
+    with open(path, "rb", buffering=0) as file:
+        return int(file.read(256).partition(b"flags:")[2].partition(b"\n")[0], 8)

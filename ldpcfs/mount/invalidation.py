@@ -2,8 +2,9 @@
 
 import os
 import re
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from ..support.workers import Workers
@@ -49,6 +50,21 @@ class Invalidation:
     def changed(self, number: int, name: bytes | None = None) -> None:
         """Soon drop all that is cached of an inode, and with it one name if it is a directory."""
         self.later(partial(self._drop_all, number, name))
+
+    def drop_now(self, changes: Sequence[tuple[int, bytes | None]]) -> None:
+        """As `changed` for each, but it waits. The caller holds no lock that a request needs."""
+        done = threading.Event()
+
+        def drop() -> None:
+            try:
+                for change in changes:
+                    self._drop_all(*change)
+            finally:
+                done.set()
+
+        self.later(drop)
+        while not done.wait(0.1) and not self._ending:
+            pass
 
     def end(self) -> None:
         """A thread that waits in the kernel for an answer that never comes cannot be killed."""

@@ -111,7 +111,8 @@ _OPERATIONS = """
     unlink:Qs rmdir:Qs symlink:sQs rename:QsQsu link:QQs open:Qp read:Qzq write:Qpzqp flush release
     fsync: opendir:Qp readdir releasedir fsyncdir: statfs: setxattr:Qspzi getxattr:Qsz listxattr:Qz
     removexattr:Qs access create:Qsup getlk setlk bmap ioctl poll write_buf retrieve_reply
-    forget_multi:zp flock fallocate:Qiqq readdirplus:Qzq copy_file_range lseek:Qqi
+    forget_multi:zp flock fallocate:Qiqq readdirplus:Qzq copy_file_range:QqpQqpz
+    lseek:Qqi
 """ + ("tmpfile:Qup" if VERSION >= (3, 17) else "")
 """`fuse_lowlevel_ops`, each with as many of its arguments after the first as we use."""
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from urllib.parse import unquote
 
 from ..support.quantities import seconds_in
+from ..support.schedules import EXAMPLE, schedule_in
 
 _OURS = (
     *("ro", "rw", "allow_other", "allow_root", "acl", "noatime", "sync", "dirsync"),
@@ -18,6 +19,7 @@ _OURS = (
         "key_file=FILE",
         "remount",
     ),
+    f"snapshots={EXAMPLE}",
 )
 """What a refusal lists."""
 _FOR_FUSE = {
@@ -48,6 +50,8 @@ class MountOptions:
     for_fuse: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
     """Where to look for the disks of a pool that is named by its id."""
+    snapshots: dict[str, int] = field(default_factory=dict)
+    """How many hourly, daily and weekly ones to keep."""
     remounts: bool = False
     alert: str | None = None
     """The program to run on each event."""
@@ -83,6 +87,8 @@ def parse_options(text: str, earlier: MountOptions | None = None) -> MountOption
             options.alert = os.path.abspath(program) if "/" in program else program
         elif name == "key_file" and value:
             options.key_file = os.path.expanduser(value)
+        elif name == "snapshots":
+            options.snapshots |= schedule_in(value)
         elif name == "disk" and value:
             options.hints.append(unquote(value, errors="surrogateescape"))
         elif name in ("deadline", "scrub_interval"):

@@ -60,11 +60,14 @@ def serve(
     events = Events(pool, alerts.send if alerts else lambda event: None)
     server = failure = None
     try:
+        if options.snapshots:
+            pool.snapshots.require_format()
         if options.adds_acls:
             pool.enable_feature(acl.FEATURE)
         how = {"mount_options": options.text, "mounted_read_only": options.read_only}
         server = ControlServer(pool, {"log": log_file} | how)
-        background = Background(pool, options.seconds.get("scrub_interval", SCRUB_INTERVAL_SECONDS))
+        scrub_interval = options.seconds.get("scrub_interval", SCRUB_INTERVAL_SECONDS)
+        background = Background(pool, scrub_interval, options.snapshots)
         server.on_remount = Remounter(pool, background, options).change
         try:
             _run(pool, _source(pool, paths), options, on_ready, events)

@@ -16,6 +16,7 @@ _MODULES = {
     "scrub": "checking",
     "repair": "checking",
     "salvage": "salvage",
+    "snapshot": "snapshot",
     "damage": "damage",
     "disk": "reshaping",
     "rebalance": "reshaping",

@@ -20,11 +20,16 @@ _STATES = {
     "disk replace": f"the replacement is unfinished, and {_AGAIN}",
     "disk clear": "the pool is unchanged; if the disk still has its labels, clear it again",
     "rebalance": f"the rebalance is unfinished, and {_AGAIN}",
-    "upgrade": "the pool is whole, in its old format or the new one; run the command again to finish",
+    "upgrade": "the pool is whole, in its old format or the new one; run the command again",
     "disk offline": f"the disk may still be in use, and {_AGAIN}",
     "disk online": f"the disk may not have caught up, and {_AGAIN}",
     "salvage": "the copy is incomplete, and the pool unchanged; run the command again to finish",
     "change of passphrase": "either the old passphrase or the new one opens the pool",
+    "snapshot create": "nothing is lost; `ldpcfs snapshot list` shows whether it was taken",
+    "snapshot delete": "if the snapshot is no longer listed, a mount will free its space",
+    "snapshot rollback": "the rollback is whole or absent; run it again to be sure",
+    "snapshot list": "nothing was changed",
+    "snapshot find": "nothing was changed",
     "scrub": "the scrub is unfinished, and no data was changed",
 }
 

@@ -16,15 +16,19 @@ from .report import EXIT_CODES, show
 @click.command()
 @pool_argument
 @click.argument("dest", type=Location())
+@click.option("--no-snapshots", is_flag=True, help="Copy only the current files.")
 @json_option
 @key_file_option
-def salvage(pool: tuple[str, ...], dest: str, as_json: bool, key_file: str | None) -> None:
+def salvage(
+    pool: tuple[str, ...], dest: str, no_snapshots: bool, as_json: bool, key_file: str | None
+) -> None:
     """Copy all that can be read into DEST, without FUSE.
 
     DEST must be empty or absent. Lost ranges become holes, listed in DEST/ldpcfs-gaps.json.
-    A salvage that is interrupted resumes when run again.
+    Snapshots go into DEST/.snapshots. A salvage that is interrupted resumes when run again.
     """
-    request = Request("salvage", {"destination": os.path.realpath(dest)})
+    chosen = {"no_snapshots": True} if no_snapshots else {}  # An older mount knows no such key.
+    request = Request("salvage", {"destination": os.path.realpath(dest), **chosen})
     report = perform_with_progress(pool, request, key_file)
     show(report, pool, as_json)
     if not as_json and "copied_files" in report:  # The mount may be of an earlier release.
