@@ -18,6 +18,7 @@ def test_the_walk_through(site):
     assert done.returncode == 0, done.stderr
     assert done.stdout.endswith("['today'] 31457280 healthy\n")
     assert "ldpcfs_tolerates_disks" in (site.root / "ldpcfs.prom").read_text()
+    assert '"event": "scrub_done"' in (site.root / "events").read_text()
 
 
 def test_links():

@@ -10,7 +10,9 @@ from ..members.states import State
 from ..pool.pool import Pool
 from ..support.text import counted
 
-_LONGEST_HOLDOFF_SECONDS = 6 * 3600
+_MOST_GROWTH = 360
+"""A gap of a minute grows to six hours."""
+_LONGEST_PROBATION_SECONDS = 6 * 3600
 _CERTAIN_SECONDS = 0.2
 """A disk that is being replaced is missing for a moment."""
 
@@ -28,7 +30,8 @@ class Holdoff:
         if waited < self._gap:
             return False
         is_repeat = waited < max(2 * self._gap, 60)
-        self._gap = min(2 * self._gap, _LONGEST_HOLDOFF_SECONDS) if is_repeat else self._shortest
+        longest = _MOST_GROWTH * self._shortest
+        self._gap = min(2 * self._gap, longest) if is_repeat else self._shortest
         self._last = self._clock()
         return True
 
@@ -90,7 +93,7 @@ class DiskEvents:
         where = {"disk": member.location}
         if told.has_failed:
             is_repeat = now < told.back_at + max(4 * told.probation, 600)
-            longer = min(max(4 * told.probation, 15), _LONGEST_HOLDOFF_SECONDS)
+            longer = min(max(4 * told.probation, 15), _LONGEST_PROBATION_SECONDS)
             told.probation = longer if is_repeat else 0
             message = f"{member.location} is out of use: {problem}"
             self._tell("disk_failed", message, problem=problem, **where)

@@ -25,6 +25,11 @@ def _ioctl_as_root(path, request, data):
     as_root(sys.executable, "-IS", "-c", _IOCTL, path, request, data.hex())
 
 
+def halt_filesystem(point):
+    """ext4 stops at once, and answers EIO."""
+    _ioctl_as_root(point, _EXT4_IOC_SHUTDOWN, struct.pack("I", _NO_LOG_FLUSH))
+
+
 def _copy_sparsely(source, target):
     subprocess.run(["cp", "--sparse=always", source, target], check=True)
 
@@ -71,7 +76,7 @@ class Device:
 
     def halt(self):
         """From now on nothing reaches the image, and the filesystem answers EIO."""
-        _ioctl_as_root(self.point, _EXT4_IOC_SHUTDOWN, struct.pack("I", _NO_LOG_FLUSH))
+        halt_filesystem(self.point)
         self.refuse_writes()  # Those that were under way, too.
 
     def refuse_writes(self):

@@ -8,7 +8,17 @@ import pytest
 
 import ldpcfs
 from harness.mounts import MIB, Writer, assert_holds, fill
-from harness.pools import CODECS, contents, job, new_pool, places, remove, tiny_code, write
+from harness.pools import (
+    CODECS,
+    contents,
+    format_1,
+    job,
+    new_pool,
+    places,
+    remove,
+    tiny_code,
+    write,
+)
 from harness.simulated import Device
 from ldpcfs.control.protocol import Request
 from ldpcfs.pool.pool import Pool
@@ -83,7 +93,7 @@ def test_it_needs_no_disk_to_spare_and_writes_go_on(machine):
         assert len(files) == 10 and contents(pool) == files
 
 
-@pytest.mark.parametrize("fault", ["rot", "sectors", "emptied", "dies", "dead"])
+@pytest.mark.parametrize("fault", ["rot", "sectors", "emptied", "dies", "dead", "offline"])
 def test_what_the_old_disk_cannot_give_is_decoded(machine, fault):
     make(machine)
     device = machine.devices[OLD]
@@ -96,6 +106,8 @@ def test_what_the_old_disk_cannot_give_is_decoded(machine, fault):
     elif fault == "dead":
         del machine.devices[OLD]
     with opened(machine) as pool:
+        if fault == "offline":
+            job(pool, "disk offline", disk=OLD)
         report = replace(pool, lambda *_: fault == "dies" and machine.devices.pop(OLD, None))
     assert report["state"] == "healthy" and report["disks"][1]["errors"] == 0
     assert_sound(machine)
@@ -173,6 +185,28 @@ def test_a_power_cut_anywhere_in_a_replacement(machine):
             assert replace(pool)["state"] == "healthy"
         del state.devices[OLD]
         assert_sound(state, files)
+
+
+def test_a_power_cut_in_the_switch_with_no_disk_to_spare(machine):
+    files = {b"/0": FILES[b"/0"]}
+    make(machine, files=files)
+    del machine.devices[DISKS[2]], machine.devices[DISKS[3]]
+    for state in after_power_cuts(machine, replace)[::3]:
+        with opened(state) as pool:
+            replace(pool)
+        del state.devices[OLD]
+        with opened(state, write=False) as pool:
+            assert contents(pool) == files
+
+
+def test_a_pool_of_format_1(machine):
+    with format_1():
+        make(machine)
+    with opened(machine) as pool:
+        replace(pool)
+        job(pool, "disk add", disk=DISKS[5])
+        assert job(pool, "rebalance")["format"] == 1 and machine.names(DISKS[5], "chunks")
+    assert_sound(machine)
 
 
 def grown(machine, count, files):
