@@ -1,11 +1,10 @@
 """The data log: all writes are appended to the open stripe, which is sealed when it is full."""
 
-import contextlib
 import errno
 import logging
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
 
@@ -19,7 +18,7 @@ from ..stripes.segment import MOST_STRIPES
 from ..support.errors import PoolError, cause, os_error
 from ..support.workers import Workers
 from .catalog import Catalog
-from .sealer import Sealer
+from .sealer import Run, Sealer
 from .space import Space
 
 log = logging.getLogger(__name__)
@@ -270,13 +269,16 @@ class Log:
             if stripe.phase is not Phase.CLOSED or self._database.broken:
                 return
             stripe.phase, salt = Phase.ENCODING, self._salt
-        with self._failing([stripe]):
+
+        def encode() -> None:
             stripe.encoded = encode_stripe(
                 stripe.number, stripe.layout, stripe.fill, salt, self._members.seed, stripe.cells
             )
             stripe.phase = Phase.ENCODED
-            if self._threads:
-                self._threads[1].submit(self._seal)
+
+        self._attempt([stripe], encode)
+        if self._threads:
+            self._threads[1].submit(self._seal)
 
     def _seal(self) -> None:
         """Write all the stripes that are ready, with one sync for each file."""
@@ -288,19 +290,21 @@ class Log:
             runs = self._sealer.arrange([it.encoded for it in batch if it.encoded])
             for stripe in batch:
                 stripe.phase, stripe.encoded = Phase.SEALING, None
-        with self._failing(batch):
-            # What came in large writes is seldom read soon, and is quick to read ahead if it is.
-            is_bulk = all(it.fill >= it.writes * _LARGE_WRITE_BYTES for it in batch)
-            self._sealer.write(runs, cached=not is_bulk)
-            with self._changed:
-                for run in runs:
-                    if run.stripes:
-                        self._catalog.extend(run.segment, run.stripes)
-                    for sealed in run.stripes:
-                        self.buffered.pop(sealed.number).phase = Phase.SEALED
-                self.update_budget()
-            for error in filter(None, (run.error for run in runs)):
-                raise error
+        self._attempt(batch, partial(self._write, batch, runs))
+
+    def _write(self, batch: list[Buffered], runs: list[Run]) -> None:
+        # What came in large writes is seldom read soon, and is quick to read ahead if it is.
+        is_bulk = all(it.fill >= it.writes * _LARGE_WRITE_BYTES for it in batch)
+        self._sealer.write(runs, cached=not is_bulk)
+        with self._changed:
+            for run in runs:
+                if run.stripes:
+                    self._catalog.extend(run.segment, run.stripes)
+                for sealed in run.stripes:
+                    self.buffered.pop(sealed.number).phase = Phase.SEALED
+            self.update_budget()
+        for error in filter(None, (run.error for run in runs)):
+            raise error
 
     def _should_gather(self, batch: list[Buffered]) -> bool:
         if batch[0].number < FIRST_SEGMENT or not self.gathers:
@@ -310,12 +314,11 @@ class Log:
         coming = (it for it in self.buffered.values() if it.number <= self._awaited)
         return any(it.phase in (Phase.CLOSED, Phase.ENCODING) for it in coming)
 
-    @contextlib.contextmanager
-    def _failing(self, stripes: list[Buffered]) -> Iterator[None]:
-        """Those that this block leaves in the phase that they are in now have failed."""
+    def _attempt(self, stripes: list[Buffered], step: Callable[[], None]) -> None:
+        """Those that the step leaves in the phase that they are in now have failed."""
         phase = stripes[0].phase
         try:
-            yield
+            step()
         except Exception as error:
             expected = isinstance(error, OSError)
             log.error("cannot write a stripe: %s", cause(error), exc_info=not expected)

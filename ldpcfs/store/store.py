@@ -98,7 +98,7 @@ class Store:
         key: "MasterKey | None" = None,
     ) -> "Store":
         """From disks that are locked. With `write`, a session begins if it can."""
-        found = recover(members, key)
+        found = recover(members, key, write)
         with contextlib.ExitStack() as undo:
             undo.callback(found.database.close)
             load_members(members, found.database, make_disk)
@@ -239,12 +239,14 @@ class Store:
             core.log.close_stripe()
         core.commit()
         try:  # The rest is tidiness; all data is durable by now.
+            core.commit()  # Extents were joined as the last stripes were sealed.
             self._reclaimer.reap()
             if core.checkpoint_frees(max(_SHORT_JOURNAL_BYTES, core.space.checkpoint_bytes // 2)):
                 core.checkpoint()
         except OSError as error:
             log.warning("cannot tidy up: %s", cause(error))
         self.membership.end_session()
+        core.keep_working_copy()
 
     def distrust(self, error: BaseException) -> None:
         """This exception may have cut a change short, so nothing more is committed."""

@@ -21,22 +21,22 @@ def swept(
     at_once: int,
 ) -> "contextlib.closing[Results]":
     """`progress` is told the bytes of payload done, and the total. It may raise to stop it."""
-    examined = finished = 0
+    done = 0
 
-    def on_stripe(length: int) -> None:
-        nonlocal examined
-        examined += length
-        progress(max(examined, finished), total)
+    def advance(length: int) -> None:
+        nonlocal done
+        done += length
+        progress(done, total)
 
     def results() -> Results:
-        nonlocal finished
         disks_of = pool.store.stripes.disks_of
-        run = executor(tasks) if executor else sweep(tasks, disks_of, at_once, on_stripe)
+        run = executor(tasks) if executor else sweep(tasks, disks_of, at_once, advance)
         with contextlib.closing(run):
             for task, report in run:
                 yield task, report
-                finished += task.segment.length
-                progress(max(examined, finished), total)
+                looked_at = 0 if executor else sum(map(task.segment.length_of, report))
+                if rest := task.segment.length - looked_at:
+                    advance(rest)
 
     return contextlib.closing(results())
 

@@ -27,7 +27,9 @@ class Rack(contextlib.ExitStack):
         call("mkfs.ext4", "-q", "-E", "lazy_itable_init=0,lazy_journal_init=0", image)
         model.touch()
         command = [sys.executable, "-m", "benchmarks.drive_model", image, model, str(STRETCH)]
-        self.enter_context(subprocess.Popen(command))
+        self.enter_context(
+            subprocess.Popen(command, env=os.environ | {"FUSE_LIBRARY_NAME": "fuse3"})
+        )
         wait_until(lambda: model.stat().st_size)
         self.callback(call, "umount", "--lazy", model)
         self.loops[point] = loop = call("losetup", "--find", "--show", model).strip()

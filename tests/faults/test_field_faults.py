@@ -17,6 +17,7 @@ from harness.pools import (
     read,
     remove,
     reopen,
+    short_segments,
     states,
     tiny_code,
     write,
@@ -36,6 +37,12 @@ DISKS = places(CODE.width)
 
 def noise(length, seed=0):
     return random.Random(seed).randbytes(length)
+
+
+@pytest.fixture
+def a_file_for_each_stripe():
+    with short_segments(1):
+        yield
 
 
 @pytest.fixture
@@ -78,6 +85,7 @@ def test_foreign_and_duplicate_disks_are_named_and_left_alone(machine, files):
     assert image(machine, before) == before
 
 
+@pytest.mark.usefixtures("a_file_for_each_stripe")
 def test_a_disk_that_returns_gets_only_the_difference_and_sheds_leftovers(machine, files):
     away = machine.devices.pop(DISKS[4])
     with reopen(machine) as pool:
@@ -233,11 +241,12 @@ def stop_after(count, seen):
     return progress
 
 
+@pytest.mark.usefixtures("a_file_for_each_stripe")
 def test_repair_resumes_and_takes_the_weakest_stripes_first(machine, files, monkeypatch):
     monkeypatch.setattr("ldpcfs.upkeep.stripe_repair._COMMIT_SECONDS", -1)
     del machine.devices[DISKS[0]]
     weakest = machine.names(DISKS[1], "chunks")[4]
-    del machine.devices[DISKS[1]].root.entries["chunks"].entries["000"].entries[weakest[-16:]]
+    del machine.devices[DISKS[1]].root.entries["chunks"].entries["0000"].entries[weakest[-16:]]
     pool = reopen(machine)
     with pytest.raises(Interrupted):
         job(pool, "repair", stop_after(2, []), missing_only=True)
@@ -251,6 +260,7 @@ def test_repair_resumes_and_takes_the_weakest_stripes_first(machine, files, monk
         assert len(rest) == 4
 
 
+@pytest.mark.usefixtures("a_file_for_each_stripe")
 def test_repair_goes_past_a_lost_stripe_and_writes_nothing_unverified(machine, files):
     good, name = image(machine, DISKS), machine.names(DISKS[0], "chunks")[1]
     for at in DISKS[:3]:

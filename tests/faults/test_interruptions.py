@@ -35,7 +35,8 @@ def steps_of_commit(test):
     return [line for line in test.lines() if line[0].co_name in COMMITTING]
 
 
-COMMITTING = {"commit", "wait_for", "_seal", "append", "flush", "checkpoint", "_parts", "_reap"}
+COMMITTING = {"commit", "wait_for", "_seal", "append", "flush", "checkpoint", "_parts"}
+COMMITTING |= {"_write", "_delete_segments", "_punch_stripes"}
 
 
 @pytest.mark.parametrize("workload", ["overwrite", "compact"])
@@ -47,7 +48,7 @@ def test_a_writer_between_any_two_steps_of_a_commit(workload):
 def test_taking_the_rows_of_later_stripes_is_caught(monkeypatch):
     take = Database.take_changes_to
     monkeypatch.setattr(
-        Database, "take_changes_to", lambda self, tables, _: take(self, tables, range(1 << 30))
+        Database, "take_changes_to", lambda self, tables, _: take(self, tables, range(1 << 62))
     )
     test = Interruptions(interrupting.overwrite)
     with pytest.raises(AssertionError):

@@ -119,7 +119,8 @@ class Interruptions:
                 write(history.pool, b"/other", bytes(3 * STRIPE))
                 with store.transaction():
                     later = store._core.log.closed()[-2:]
-                store._core.log.wait_for(later)
+                if not store._core.log._sealer.growing:  # Or they wait for this very thread.
+                    store._core.log.wait_for(later)
 
         with at_each_line(visit):
             self._workload(history)
