@@ -4,7 +4,7 @@ import errno
 import struct
 import threading
 from bisect import bisect_left, bisect_right
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 from ..support.errors import os_error
@@ -149,21 +149,14 @@ class Pack:
 
     def decode(self, blocks: range, stored: memoryview, into: memoryview) -> None:
         """Whole blocks. Raises EIO, and leaves `into` of no use, unless each is as was written."""
-        first, end = blocks.start, blocks.stop + 1
-        offset, start = self.offsets[first], self.starts[first]
-        places = zip(
-            pairwise(self.offsets[first:end]), pairwise(self.starts[first:end]), strict=True
-        )
-        for index, ((low, high), (begin, finish)) in enumerate(places, first):
-            block, target = (
-                stored[low - offset : high - offset],
-                into[begin - start : finish - start],
-            )
-            if high - low - self._tag_bytes < finish - begin:
+        offsets, starts, low, begin = self.offsets, self.starts, 0, 0
+        offset, start = offsets[blocks.start], starts[blocks.start]
+        for index in blocks:
+            block = stored[low : (low := offsets[index + 1] - offset)]
+            target = into[begin : (begin := starts[index + 1] - start)]
+            if (length := len(block) - self._tag_bytes) < len(target):
                 if self._cipher:
-                    block = self._decrypt(
-                        index, block, memoryview(bytearray(len(block) - TAG_BYTES))
-                    )
+                    block = self._decrypt(index, block, memoryview(bytearray(length)))
                 _expand(block, target)
             elif self._cipher:
                 self._decrypt(index, block, target)

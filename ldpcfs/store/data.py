@@ -4,7 +4,11 @@ import contextlib
 import copy
 import errno
 from collections.abc import Iterator
+from itertools import pairwise
 
+import numpy as np
+
+from ..codecs.code import CELL_BYTES
 from ..database.extents import Extent
 from ..database.references import SHARED, Reference
 from ..database.snapshots import Snapshot
@@ -132,10 +136,8 @@ class Data:
                 continue  # The bytes were moved, and their stripe deleted, while we read.
             if done < len(into):
                 into[done:] = bytes(len(into) - done)
-            if (is_stream or done >= STREAMING_BYTES) and isinstance(
-                last := located[-1][1], Stripe
-            ):
-                self._read_ahead(inode, start, start + len(into), last, misses)
+            if (is_stream or done >= STREAMING_BYTES) and isinstance(located[-1][1], Stripe):
+                self._read_ahead(inode, start, start + len(into), located[-1][1], misses)
             return
 
     def read_place(self, stripe: int, position: int, length: int) -> memoryview:
@@ -164,10 +166,26 @@ class Data:
                 into[done - length : done] = source[position : position + length]
         return done
 
-    def _read_stored(self, offset: int, into: memoryview, is_stream: bool) -> None:
+    def _read_stored(
+        self, offset: int, length: int, is_stream: bool, into: memoryview | None
+    ) -> memoryview:
+        """Blocks seldom end where cells do. With a buffer of our own, whole cells are read into
+        it, which saves a copy.
+        """
         with self._core.lock:
-            located = self.locate(PACKED, offset, len(into))
-        self.read(PACKED, offset, into, located, is_stream)
+            located = self.locate(PACKED, offset, length)
+        if into is None:
+            cells, misses = list(map(_whole_cells, located)), self._reader.misses
+            first, end = cells[0][0][0], sum(cells[-1][0][:2])
+            into = np.empty(end - first, np.uint8).data
+            if all(sum(one[:2]) == other[0] for (one, _), (other, _) in pairwise(cells)):
+                with contextlib.suppress(OSError):  # `read` follows bytes that have moved.
+                    self._read_parts(first, into, cells)
+                    if is_stream and isinstance(last := located[-1][1], Stripe):
+                        self._read_ahead(PACKED, offset, offset + length, last, misses)
+                    return into[offset - first :][:length]
+        self.read(PACKED, offset, into[:length], located, is_stream)
+        return into[:length]
 
     def _parts(self, extent: Extent) -> Iterator[tuple[Extent, Source]]:
         start, length, named, position = extent
@@ -212,3 +230,12 @@ class Data:
                     if isinstance(source, Stripe):
                         pieces.append((source, position, count))
         return pieces
+
+
+def _whole_cells(part: tuple[Extent, Source]) -> tuple[Extent, Source]:
+    (start, length, number, position), source = part
+    if not isinstance(source, Stripe):
+        return part
+    before, end = position % CELL_BYTES, position + length
+    end = min(end + -end % CELL_BYTES, source.length)
+    return (start - before, end - position + before, number, position - before), source

@@ -9,13 +9,16 @@ from ..format.packs import Pack
 from ..stripes.reader import STREAMING_BYTES
 from .packs import Packed
 
+ReadStored = Callable[[int, int, bool, memoryview | None], memoryview]
+"""Given an offset, a length, whether it is part of a stream, and perhaps a buffer."""
+
 _CACHED_BLOCKS = 64
 
 
 class Unpacker:
     """A block that is read in part is kept, since its other parts are likely to follow."""
 
-    def __init__(self, read_stored: Callable[[int, memoryview, bool], None]) -> None:
+    def __init__(self, read_stored: ReadStored) -> None:
         self._read_stored = read_stored
         self._blocks: dict[tuple[Pack, int], memoryview] = {}
         self._lock = threading.Lock()
@@ -39,13 +42,13 @@ class Unpacker:
         whole = range(first + (first in parts), last + (last not in parts))
         target = into[starts[whole.start] - position :][: starts[whole.stop] - starts[whole.start]]
         if not parts and pack.is_verbatim(whole):
-            self._read_stored(pack.offsets[first], target, is_stream)
+            self._read_stored(pack.offsets[first], len(target), is_stream, target)
             return
         low, high = first + bool(parts.get(first)), last + (not parts.get(last))
         offset = pack.offsets[low]
-        stored = np.empty(max(pack.offsets[high] - offset, 0), np.uint8).data
-        if stored:
-            self._read_stored(offset, stored, is_stream)
+        stored = memoryview(b"")
+        if low < high:
+            stored = self._read_stored(offset, pack.offsets[high] - offset, is_stream, None)
         if whole:
             pack.decode(whole, stored[pack.offsets[whole.start] - offset :], target)
         for index, block in parts.items():

@@ -21,6 +21,7 @@ PARTS = [
     "drives",
     "size",
     "latency",
+    "transforms",
     "billing",
 ]
 
@@ -69,6 +70,7 @@ def bench(parts, rounds, places, only, baseline):
     size      mount, status and memory at 100 TiB, and with ten million files
     latency   remote disks, with and without 20 ms added
     billing   requests to a mocked S3 provider, in a large write and while idle
+    transforms  compression and encryption, beside a plain pool and gocryptfs
     """
     from ldpcfs.support.mounts import mount_holding
 

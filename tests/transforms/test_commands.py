@@ -3,7 +3,6 @@
 import os
 import pty
 import select
-import shutil
 import subprocess
 import termios
 from pathlib import Path
@@ -109,8 +108,8 @@ def test_a_mount_keeps_plain_text_out_of_files_logs_and_its_command_line(site, k
     files = [it for it in (process / "fd").iterdir() if it.is_file()]
     seen = b"".join(it.read_bytes() for it in [*files, process / "cmdline", process / "environ"])
     site.remount()
-    for disk in range(3):
-        shutil.rmtree(site.disk(disk) / "chunks")
+    for chunk in site.pool.glob("disk[012]/chunks/*/*"):
+        chunk.write_bytes(b"")
     with pytest.raises(OSError, match="Input/output"):
         (site.mnt / secret).read_bytes()
     site.unmount()
@@ -129,3 +128,34 @@ def test_convert_compresses_a_mounted_pool(site):
     assert after["used_bytes"] < before["used_bytes"] / 2 and after["codec"] == "raid6"
     site.remount()
     assert_holds(site.mnt, files)
+
+
+def test_snapshots_and_copies_outlive_six_disks_and_a_repair_without_the_key(site, key):
+    site.use_key(key).create("ldpc2d", 8, "--compression", "zstd").mount()
+    files, snapshots = fill(site.mnt, big=3 << 20), {}
+    for number in range(3):
+        files[f"text{number}"] = text(2 << 20, number)
+        (site.mnt / f"text{number}").write_bytes(files[f"text{number}"])
+        before = site.report("status")["used_bytes"]
+        with (
+            open(site.mnt / "big", "r+b", 0) as big,
+            open(site.mnt / f"copy{number}", "wb") as copy,
+        ):
+            assert os.copy_file_range(big.fileno(), copy.fileno(), 1 << 30) == len(files["big"])
+            files[f"copy{number}"] = files["big"]
+            os.pwrite(big.fileno(), patch := text(5000, number), 70_000)
+            files["big"] = files["big"][:70_000] + patch + files["big"][75_000:]
+        assert site.report("status")["used_bytes"] < before + 200_000
+        site.run("snapshot", "create", site.mnt, f"s{number}")
+        snapshots[f".snapshots/s{number}"] = dict(files)
+        (site.mnt / f"text{number}").unlink()
+        del files[f"text{number}"]
+    site.unmount()
+    site.delete_disks(0, 3, 6)
+    assert site.report("ldpcfs-repair")["state"] == "healthy"
+    site.delete_disks(1, 4, 7)
+    site.mount()
+    for top, expected in (snapshots | {"": files}).items():
+        found = (it for it in (site.mnt / top).rglob("*") if it.is_file())
+        assert {str(it.relative_to(site.mnt / top)) for it in found} == expected.keys()
+        assert_holds(site.mnt / top, expected)

@@ -13,6 +13,7 @@ import ldpcfs
 from harness.history import History
 from harness.pools import contents, job, new_pool, places, read, remove, reopen, tiny_code, write
 from harness.transforms import Mixed, text
+from harness.versions import copy
 from ldpcfs.codecs import raid6
 from ldpcfs.format.packs import MAX_BLOCK_BYTES, Compressor, Pack
 from ldpcfs.support.errors import PoolError
@@ -210,3 +211,21 @@ def test_salvage_leaves_out_just_what_scrub_names(machine, kind, tmp_path):
     for start, length in lost["ranges"]:
         expected[start : start + length] = bytes(length)
     assert (tmp_path / "file").read_bytes() == expected != bytes(len(data))
+
+
+@pytest.mark.parametrize("kind", ["plain", "encrypted"], indirect=True)
+def test_rewriting_keeps_snapshots_exact_and_shared_data_shared(machine, kind):
+    with new_pool(machine, tiny_code("raid6")) as pool:
+        write(pool, b"/file", text(300_000))
+        for start in range(0, 300_000, 4000):
+            pool.files.punch(pool.tree.resolve(b"/file"), start, 1000)
+        for name in "a", "b", "c":
+            copy(pool, pool, b"/file", b"/" + name.encode())
+            job(pool, "snapshot create", name=name)
+            write(pool, b"/file", text(2000, ord(name)), 1000 * ord(name))
+        expected = contents(pool)
+        assert b"/.snapshots/a/file" in expected
+        for compression, most in ("zstd", 130_000), ("none", 240_000):
+            job(pool, "conversion", compression=compression)
+            assert contents(pool) == expected and used(pool) < most
+        assert job(pool, "scrub")["state"] == "healthy"
