@@ -20,6 +20,7 @@ PARTS = [
     "scale",
     "drives",
     "size",
+    "snapshots",
     "latency",
     "transforms",
     "billing",
@@ -68,6 +69,7 @@ def bench(parts, rounds, places, only, baseline):
     scale     a million files, a million extents, a sparse terabyte
     drives    writes, reads, scrub and repair on eight modelled hard drives
     size      mount, status and memory at 100 TiB, and with ten million files
+    snapshots taking and deleting them, everyday programs with 1,000, cp of 10 GiB
     latency   remote disks, with and without 20 ms added
     billing   requests to a mocked S3 provider, in a large write and while idle
     transforms  compression and encryption, beside a plain pool and gocryptfs
