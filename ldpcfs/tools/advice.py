@@ -47,7 +47,9 @@ class _Adviser:
         self._names_several = len(pool) > 1
         self._pool = shell_words(f"./{it}" if it.startswith("-") else it for it in pool)
         present = [disk["path"] for disk in self._disks if disk not in self._absent]
-        self._anchor = shell_words(present[:1]) or self._pool
+        moved = [disk["path"] for disk in self._disks if disk.get("moved")]
+        settled = [path for path in present if path not in moved]
+        self._anchor = shell_words(settled[:1] + moved) or self._pool
         """A name for the pool that still holds after it is unmounted."""
 
     def advise(self) -> Advice:
