@@ -34,6 +34,13 @@ class Ledger:
         self._paths = {}
         self._superseded = set()
 
+    @classmethod
+    def of(cls, tree):
+        """One that allows these states and no others."""
+        ledger = cls()
+        ledger._paths = {path: _History([state]) for path, state in tree.items()}
+        return ledger
+
     def present(self):
         """The files and directories that are known to exist, with their content."""
         last = {path: it.states[-1] for path, it in self._paths.items() if it.is_certain}
@@ -54,6 +61,13 @@ class Ledger:
         yield
         for history in histories:
             history.is_certain = True
+
+    def may_change(self, states):
+        """The next look at a mount will tell."""
+        with self.changing(states):
+            pass
+        for path in states:
+            self._paths[path].is_certain = False
 
     def acknowledge(self):
         """A sync returned. A crash leaves a prefix of history, so all before it is durable too."""

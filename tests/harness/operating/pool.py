@@ -8,13 +8,15 @@ import time
 from pathlib import Path
 
 from harness.operating.faults import BAD_EXIT, LOST, REFUSED, WRONG, Fault
-from harness.operating.ledger import UNREADABLE, read_tree
+from harness.operating.ledger import UNREADABLE, Ledger, read_tree
 from harness.operating.processes import children
 
 
 class Pool:
-    def __init__(self, install, point, ledgers):
+    def __init__(self, install, point, ledgers, snapshots=()):
         self.install, self.point, self.ledgers = install, point, ledgers
+        self.snapshots = dict(snapshots)
+        """By name, the state of every path in each of those that must exist."""
         point.mkdir(exist_ok=True)
         self.daemon = None
 
@@ -77,7 +79,13 @@ class Pool:
         for directory, ledger in self.ledgers.items():
             tree = read_tree(root, directory)
             ledger.judge(tree | {path: UNREADABLE for path in lost if path in tree}, **terms)
-        if strays := set(os.listdir(root)) - {*self.ledgers, "ldpcfs-gaps.json"}:
+        for name, expected in self.snapshots.items():
+            top, found = f".snapshots/{name}/", {}
+            for directory in self.ledgers:
+                found |= read_tree(root / top, directory)
+            found |= {path: UNREADABLE for path in found if top + path in lost}
+            Ledger.of(expected).judge(found, may_fail=terms["may_fail"])
+        if strays := set(os.listdir(root)) - {*self.ledgers, "ldpcfs-gaps.json", ".snapshots"}:
             raise Fault(WRONG, f"{min(strays)} should not exist")
 
     def _answers(self):

@@ -53,9 +53,15 @@ class Install:
             "PYTHONFAULTHANDLER": "1",
         }
         self.environment.pop("PYTHONPATH", None)
+        self.key_file = None
+        """If the pool is encrypted. Only the commands that cannot do without it are given it."""
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
     def ldpcfs(self, *arguments, interruption=None):
+        if self.key_file and arguments[0] in ("create", "salvage", "snapshot"):
+            arguments += "--key-file", self.key_file
+        elif self.key_file and arguments[0] == "mount":
+            arguments += "-o", f"key_file={self.key_file}"
         is_repair = arguments[0] == "repair"
         line = ["ldpcfs-repair", *arguments[1:]] if is_repair else ["ldpcfs", *arguments]
         outcome = self.run(line, interruption)

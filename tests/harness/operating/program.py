@@ -31,7 +31,7 @@ def work(volume):
 plan = json.loads(sys.argv[1])
 progress = os.open(plan["progress"], os.O_WRONLY | os.O_APPEND)
 try:
-    with ldpcfs.open_pool(plan["names"], write=True) as volume:
+    with ldpcfs.open_pool(plan["names"], write=True, key_file=plan["key_file"]) as volume:
         try:
             work(volume)
         except KeyboardInterrupt:

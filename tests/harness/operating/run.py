@@ -16,7 +16,16 @@ from harness.operating.faults import HANG, HARNESS, TRACEBACK, Fault
 from harness.operating.processes import Install, end_children, signal_children
 from harness.operating.rack import LAYOUTS, Rack
 from harness.operating.record import Record
-from harness.operating.steps import SKIP, api, copies, drives, mounting, reshaping, upkeep
+from harness.operating.steps import (
+    SKIP,
+    api,
+    copies,
+    drives,
+    mounting,
+    reshaping,
+    snapshots,
+    upkeep,
+)
 from harness.operating.world import World
 
 _PATIENCE_SECONDS = 120
@@ -53,6 +62,9 @@ _SOMETIMES = {
     reshaping.replace: 3,
     copies.make_copy: 8,
     api.use_api: 8,
+    snapshots.take_snapshot: 7,
+    snapshots.delete_snapshot: 3,
+    snapshots.roll_back: 5,
 }
 """Each run leaves some of these out, so that the others meet more often."""
 

@@ -11,6 +11,7 @@ _CALLS = {"fsync": os.fsync, "fdatasync": os.fdatasync}
 _OPEN_FLAGS = {"O_SYNC": os.O_SYNC, "O_DSYNC": os.O_DSYNC}
 _WRITE_FLAGS = {"RWF_SYNC": os.RWF_SYNC, "RWF_DSYNC": os.RWF_DSYNC}
 SYNCS = [*_CALLS, *_OPEN_FLAGS, *_WRITE_FLAGS]
+_SHRINKING = bytes(range(16)) * 16
 _MOST_BYTES, _MOST_PATHS = 4 << 20, 120
 
 
@@ -31,6 +32,7 @@ class Writer(threading.Thread):
             self.rewrite: 1,
             self.truncate: 1,
             self.replace: 2,
+            self.copy: 2,
             self.remove: 2,
             self.make_many: 0.5,
             self.rename_directory: 0.5,
@@ -73,6 +75,23 @@ class Writer(threading.Thread):
     def replace(self):
         target, _ = self._any_file()
         self._rename(self.create(), target)
+
+    def copy(self):
+        """Into a new file or over part of an old one, which then shares data with another."""
+        (source, data), (target, content) = self._any_file(), self._any_file()
+        if target == source:
+            target, content = self.create(b"new"), b"new"
+        start, offset = self.rng.randrange(len(data) + 1), self.rng.randrange(len(content) + 1)
+        after = overlaid(content, offset, data[start:])
+        with (
+            open(self.root / source, "rb") as reading,
+            open(self.root / target, "r+b") as writing,
+            self.ledger.changing({target: after}, is_write=True),
+        ):
+            while done := os.copy_file_range(
+                reading.fileno(), writing.fileno(), len(data), start, offset
+            ):
+                start, offset = start + done, offset + done
 
     def remove(self):
         tops = [path for path in self.ledger.present() if path.count("/") == 1]
@@ -147,7 +166,8 @@ class Writer(threading.Thread):
 
     def _data(self):
         (most,) = self.rng.choices([100, 9000, 200_000, 3 << 20], [3, 8, 4, 1])
-        return self.rng.randbytes(self.rng.randint(1, most))
+        data = self.rng.randbytes(self.rng.randint(1, most))
+        return data.translate(_SHRINKING) if self.rng.random() < 0.5 else data
 
 
 def sync_directory(path):

@@ -38,6 +38,7 @@ def use_api(world):
         writes.append((path, mode, offset, size, rng.getrandbits(32), rng.random() < 0.7))
     plan = {
         "names": list(map(str, world.rack.paths())),
+        "key_file": world.install.key_file and str(world.install.key_file),
         "writes": writes,
         "progress": str(progress),
         "carries_on": rng.random() < 0.3,

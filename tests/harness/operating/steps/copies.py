@@ -35,7 +35,8 @@ def make_copy(world):
         disks.append(directory / str(drive) / inner)
         shutil.copytree(drive.path, disks[-1], ignore=shutil.ignore_patterns("lost+found"))
     world.log(f"copied to {' '.join(str(it.relative_to(world.root)) for it in disks)}")
-    pool = Pool(world.install, world.root / "backup-mnt", copy.deepcopy(world.pool.ledgers))
+    ledgers = copy.deepcopy(world.pool.ledgers)
+    pool = Pool(world.install, world.root / "backup-mnt", ledgers, world.pool.snapshots)
     world.copy = Copy(pool, directory, disks, left_out <= world.report["tolerates_disks"])
     world.is_ambiguous = True
     world.protect(directory)

@@ -19,6 +19,11 @@ def create(world):
     rack, rng, pool = world.rack, world.rng, world.pool
     rack.members = [rack.new_drive() for _ in range(rng.choice([3, 4, 4, 5, 5, 5, 6, 6, 8]))]
     line = ["create", *rack.paths(), *any_code(world)]
+    line += ["--compression", "zstd"] if rng.random() < 0.4 else []
+    if rng.random() < 0.4:
+        world.install.key_file = world.root / "key"
+        world.install.key_file.write_text("a passphrase")
+        line.append("--encrypt")
     outcome = world.install.ldpcfs(*line, interruption=world.interruption(chance=0.3))
     # What an interrupted `create` leaves is either a whole pool or not called one.
     if outcome.was_interrupted and world.install.ldpcfs("status", *rack.paths()).code:
