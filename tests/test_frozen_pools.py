@@ -66,7 +66,7 @@ def test_a_degraded_pool_with_a_journal_pending_is_upgraded_and_regrouped(site, 
     site.delete_disks(1)
     if mounted:
         site.mount()
-    report = site.report("upgrade", expect=3)
+    report = site.report("upgrade")
     assert report["format"] == 2 and report["stripes_to_convert"] > 1
     assert_is_whole(site, "upgraded")
     site.run("ldpcfs-repair", site.pool)

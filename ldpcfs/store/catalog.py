@@ -269,8 +269,9 @@ class Catalog:
         after a crash give its number to new data. No file has ever used such a row.
         """
         counter = self._database.settings.get("next_stripe")
-        last = self._rows.at_or_before((1 << 63) - 1)
-        end = last.number + -(-last.length // self.layout(last.code).capacity) if last else 0
+        end = 0
+        if last := self._rows.at_or_before((1 << 63) - 1):
+            end = last.number + 1 if last.number < FIRST_SEGMENT else self._from_row(last).end
         first_unused = self._rows.first_unused(max(counter, end))
         for number in self._rows.void(counter):
             self._rows.remove(number)

@@ -5,7 +5,17 @@ import random
 
 import pytest
 
-from harness.pools import contents, job, new_pool, places, reopen, states, tiny_code, write
+from harness.pools import (
+    contents,
+    format_1,
+    job,
+    new_pool,
+    places,
+    reopen,
+    states,
+    tiny_code,
+    write,
+)
 from ldpcfs.codecs import ldpc2d
 from ldpcfs.format.tables import STRIPES
 from ldpcfs.support.errors import PoolError
@@ -20,7 +30,8 @@ DATA = random.Random(0).randbytes(3 * STRIPE + 100)
 @pytest.mark.parametrize("code_number", [1, 7])
 def test_a_stripe_row_that_came_before_its_counter_is_dropped(machine, reused, code_number):
     """With `reused`, synced data has since been given the same number."""
-    pool = new_pool(machine, CODE)
+    with format_1():
+        pool = new_pool(machine, CODE)
     write(pool, b"/old", DATA[: STRIPE + 100 * reused])
     pool.store.sync()
     with pool.store.transaction():

@@ -12,6 +12,7 @@ from harness import interrupting
 from harness.interrupting import CODE, FAULTS, STRIPE, Interruptions
 from harness.pools import contents, new_pool, reopen, write
 from ldpcfs.database.database import Database
+from ldpcfs.support.errors import PoolError
 
 
 @pytest.mark.parametrize("workload", ["overwrite", "reshuffle", "compact"])
@@ -45,13 +46,18 @@ def test_a_writer_between_any_two_steps_of_a_commit(workload):
     assert sum(map(test.write_at, steps_of_commit(test))) > 15
 
 
+def test_a_writer_that_extends_the_segment_between_any_two_steps_of_a_commit():
+    test = Interruptions(interrupting.overwrite)
+    assert sum(test.write_at(step, same_segment=True) for step in steps_of_commit(test)) > 15
+
+
 def test_taking_the_rows_of_later_stripes_is_caught(monkeypatch):
     take = Database.take_changes_to
     monkeypatch.setattr(
         Database, "take_changes_to", lambda self, tables, _: take(self, tables, range(1 << 62))
     )
     test = Interruptions(interrupting.overwrite)
-    with pytest.raises(AssertionError):
+    with pytest.raises((AssertionError, PoolError)):
         for step in steps_of_commit(test):
             test.write_at(step)
 

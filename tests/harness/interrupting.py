@@ -101,7 +101,7 @@ class Interruptions:
         history.legal += tried  # A step that raised may have happened, but only as a whole.
         self._check(machine, history)
 
-    def write_at(self, line):
+    def write_at(self, line, same_segment=False):
         """Another thread writes and seals stripes, wherever the lock lets it. Then a power cut."""
         machine, history = self._start()
         store, ran = history.pool.store, []
@@ -113,12 +113,13 @@ class Interruptions:
                 and not store._core.lock._is_owned()
             ):
                 ran.append(line)
-                with store.transaction():
-                    store._core.log.close_stripe()
-                    store._core.catalog.adopt(tiny_code("mojette"))
+                if not same_segment:
+                    with store.transaction():
+                        store._core.log.close_stripe()
+                        store._core.catalog.adopt(tiny_code("mojette"))
                 write(history.pool, b"/other", bytes(3 * STRIPE))
                 with store.transaction():
-                    later = store._core.log.closed()[-2:]
+                    later = store._core.log.closed()[0 if same_segment else -2 :]
                 if not store._core.log._sealer.growing:  # Or they wait for this very thread.
                     store._core.log.wait_for(later)
 
@@ -126,7 +127,7 @@ class Interruptions:
             self._workload(history)
         history.pool.abandon()
         if ran:
-            self._check(machine.after_power_cut(), history, besides=b"/other")
+            self._check(machine.after_power_cut(), history, b"/other", not same_segment)
         return bool(ran)
 
     def _start(self):
@@ -134,10 +135,10 @@ class Interruptions:
         history.pool, history.legal = reopen(machine), [self._state]
         return machine, history
 
-    def _check(self, machine, history, besides=None):
+    def _check(self, machine, history, besides=None, is_counted=True):
         with reopen(machine) as pool:
             with pool.store.transaction():  # Recovery would mend this, and so hide it.
-                assert (
+                assert not is_counted or (
                     pool.store._core.catalog.first_unused
                     == pool.store._core.database.settings.get("next_stripe")
                 )
