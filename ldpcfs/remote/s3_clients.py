@@ -1,15 +1,15 @@
 """The client for each endpoint and profile. It is costly to make, so disks share it."""
 
-import asyncio
 import os
 import threading
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from botocore.session import Session
 from s3fs import S3FileSystem
 
 from .service import CONNECT_SECONDS, REQUEST_SECONDS
+from .stray_errors import expect_stray
 
 _RELOAD_SECONDS = 10
 """How often refused keys are looked up again if no file has changed: a program may supply them."""
@@ -46,8 +46,7 @@ class Client:
             skip_instance_cache=True,
         )
         self.filesystem.retries = 1
-        if self.filesystem.loop.get_exception_handler() is None:
-            self.filesystem.loop.set_exception_handler(_report_stray_error)
+        expect_stray()
 
     @property
     def may_be_outdated(self) -> bool:
@@ -97,9 +96,3 @@ def _state_of_files() -> list[tuple[int, int, int] | None]:
         except OSError:
             states.append(None)
     return states
-
-
-def _report_stray_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """When a connection breaks, aiohttp fails the request and also leaves a failed task behind."""
-    if not isinstance(context.get("exception"), ConnectionError):
-        loop.default_exception_handler(context)

@@ -3,17 +3,14 @@
 fsspec's own file calls cannot sync, write in place or overlap, so these use the session under it.
 """
 
-import asyncio
 import contextlib
 import errno
 import posixpath
 import stat
 from collections.abc import AsyncIterator, Sequence
-from typing import Any
 
 import asyncssh
 from asyncssh import FXF_CREAT, FXF_READ, FXF_TRUNC, FXF_WRITE, SFTPAttrs, SFTPClientFile
-from fsspec.asyn import get_loop
 
 from ..disks.base import Space
 from ..disks.locations import Url
@@ -22,6 +19,7 @@ from . import attempt
 from .disk import RemoteDisk
 from .service import UNLIMITED_BYTES, Entry, Service, Transient, together, unexpected
 from .ssh import Session
+from .stray_errors import expect_stray
 
 _NEARLY_FULL_BYTES = 4 << 20
 _SLICE_BYTES = 1 << 20
@@ -33,12 +31,6 @@ def disk_at(url: Url) -> RemoteDisk:
     return RemoteDisk(str(url), Sftp(url))
 
 
-def _report_unless_lost(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """asyncssh raises the first failure of a write's parts. The others would log tracebacks."""
-    if not isinstance(context.get("exception"), (*_LOST, ConnectionError)):
-        loop.default_exception_handler(context)
-
-
 class Sftp(Service):
     appends = True
     gap_bytes = 16 << 10
@@ -47,8 +39,7 @@ class Sftp(Service):
     def __init__(self, url: Url) -> None:
         super().__init__()
         self._url, self._session = url, Session(url)
-        if get_loop().get_exception_handler() is None:
-            get_loop().set_exception_handler(_report_unless_lost)
+        expect_stray(*_LOST)
 
     def connect(self) -> None:
         self._session.connect()
