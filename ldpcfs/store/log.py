@@ -154,10 +154,12 @@ class Log:
             self._allowance -= min(_waste(stripe), self._allowance)
             self.close_stripe()
 
-    def wait_for_small_tail(self, seconds: float) -> None:
-        """A commit is cheapest just after a stripe has been filled."""
+    def wait_for_cheap_commit(self, seconds: float) -> None:
+        """That is just after a stripe has been filled, or a whole object has been gathered."""
         stripe = self.open
-        if stripe and stripe.fill - stripe.journalled > SMALL_TAIL_BYTES:
+        if self.gathers and self.closed():
+            self._changed.wait_for(self.is_backed_up, seconds)
+        elif stripe and stripe.fill - stripe.journalled > SMALL_TAIL_BYTES:
             self._changed.wait_for(lambda: self.open is not stripe, seconds)
 
     def retry(self) -> None:

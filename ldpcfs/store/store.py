@@ -208,11 +208,8 @@ class Store:
         if due and (rows or core.journal.unacknowledged) and not core.read_only:
             with core.lock:
                 self._size.record()
-                core.log.wait_for_small_tail(_TAIL_SECONDS)
-                has_gathered = core.log.gathers and bool(core.log.closed())
+                core.log.wait_for_cheap_commit(_TAIL_SECONDS)
             core.commit()
-            if has_gathered:  # Or the next would be due at once, and make small objects.
-                core.committed_at = time.monotonic()
 
     def checkpoint_if_due(self) -> None:
         core = self._core
