@@ -11,6 +11,7 @@ import pytest
 
 import ldpcfs
 from harness.mounts import assert_holds, wait_until
+from harness.pools import short_segments
 from harness.servers import Dask, Proxy, free_port, isolated
 from ldpcfs.control.protocol import Request
 from ldpcfs.format.labels import read_label
@@ -106,7 +107,8 @@ def test_workers_rebuild_the_same_bytes_and_none_pass_through_the_client(world, 
 
 def test_workers_stop_with_the_client_and_a_repair_outlives_a_worker(world, site):
     world.create("local local sftp")
-    world.store(40)
+    with short_segments(1):  # So that files show how far a repair has got.
+        world.store(40)
     original = chunks(world)
 
     def rebuilt():
