@@ -88,6 +88,8 @@ class Health:
         notes = [
             f"{at} is {what}; it was left alone" for at, what in pool.members.strangers.items()
         ]
+        if store.frozen:
+            notes.append("a rollback is unfinished; a mount or a repair finishes it by itself")
         return {
             "state": "lost" if is_lost else "healthy" if whole else "degraded",
             "codec": current.code.name,

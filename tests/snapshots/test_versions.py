@@ -4,6 +4,7 @@ import contextlib
 import errno
 import random
 import stat
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -27,6 +28,7 @@ from ldpcfs.support.progress import Interrupted, quietly
 from ldpcfs.upkeep import reshape
 
 SCALE = 40_000
+SAME_CODE = {"codec": None, "width": None, "parity": None, "options": {}}
 
 
 @pytest.fixture
@@ -105,7 +107,7 @@ def test_reshaping_and_repair_keep_snapshots_exact_and_data_shared(machine, kind
             write(pool, b"/large", noise(5000), start=70_000 * number)
             versions.take()
         remove(pool, b"/large")
-        current = everything(pool)
+        current, other_compression = everything(pool), "zstd" if kind == "plain" else "none"
         *_, leaving, new = places(code.width + 1)
 
         def lose_disks():
@@ -118,12 +120,49 @@ def test_reshaping_and_repair_keep_snapshots_exact_and_data_shared(machine, kind
             lambda: (job(pool, "disk add", disk=new), job(pool, "disk remove", disk=leaving)),
             lambda: reshape.convert(pool, tiny_code("ldpc2d"), quietly),
             lose_disks,
+            lambda: job(pool, "conversion", **SAME_CODE, compression=other_compression),
         ):
             step()
             versions.check()
             versions.check_health()
             assert everything(pool) == current
             assert 420_000 <= pool.store.usage()[0] < 500_000
+
+
+def test_each_is_one_instant_while_a_writer_and_compaction_run(machine, kind):
+    def state_after(count):
+        last = (count - 1 - (count - 1 - slot) % 8 for slot in range(8))
+        return b"".join(block(number) for number in last)
+
+    def block(number):
+        return number.to_bytes(4, "big") + noise(9000 + number)[:8996]
+
+    def write_blocks(numbers):
+        for number in numbers:
+            write(pool, b"/file", block(number), number % 8 * 9000)
+
+    with (
+        new_pool(machine, tiny_code("raid6"), threaded=True) as pool,
+        ThreadPoolExecutor() as threads,
+    ):
+        write_blocks(range(8))
+        writing, seen = threads.submit(write_blocks, range(8, 600)), {}
+
+        def compact():
+            while not writing.done():
+                pool.store.stripes.compact(stop=writing.done)
+
+        compacting = threads.submit(compact)
+        while not writing.done() or len(seen) < 2:
+            name = pool.snapshots.create().name
+            seen[name] = data = read(view(pool, name), b"/file", length=72_000)
+            newest = max(int.from_bytes(data[at : at + 4], "big") for at in range(0, 72_000, 9000))
+            assert data == state_after(newest + 1)
+            if len(seen) > 3:
+                pool.snapshots.delete(name := random.choice(sorted(seen)))
+                del seen[name]
+            assert all(read(view(pool, it), b"/file", length=72_000) == seen[it] for it in seen)
+        assert writing.result() is compacting.result() is None
 
 
 def test_taking_one_changes_no_other_row_and_new_files_retain_next_to_nothing(pool):
@@ -192,6 +231,7 @@ def test_an_unfinished_rollback_shows_the_snapshot_and_refuses_changes(machine, 
         pool.snapshots.rollback(b"s1", lambda *_: next(steps, None) is None and interrupt())
     assert everything(pool) == versions.expected[b"s1"]
     versions.check_health()
+    assert "a rollback is unfinished" in job(pool, "status")["notes"][0]
     for change in lambda: write(pool, b"/new", b""), lambda: pool.snapshots.delete(b"s1"):
         with pytest.raises(OSError, match="a rollback is under way"):
             change()
