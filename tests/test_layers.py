@@ -84,7 +84,7 @@ INSIDE = {
     *("lock", "commit_lock", "checkpoint_lock"),
     *("database", "journal", "log", "catalog", "space", "reader", "extents"),
 }
-DOORS = {"store", "namespace", "data", "stripes", "membership", "scrubs"}
+DOORS = {"store", "namespace", "data", "stripes", "repacker", "membership", "scrubs"}
 
 
 def trespasses(tree):

@@ -68,11 +68,11 @@ class PackUsage:
         runs = (run for index, run in self._by_block(pack) if index in savings)
         return merged(runs), sum(savings.values())
 
-    def live_runs(self, stripe: int) -> list[Run]:
+    def live_runs(self, stripe: int, low: int = 0, high: int = MAX_OFFSET) -> list[Run]:
         """The bytes that files and snapshots have in a pack, or under a stripe's name."""
-        found = self._database.references.overlapping(stripe, 0, MAX_OFFSET)
+        found = self._database.references.overlapping(stripe, low, high - low)
         runs = ((it.position, it.position + it.length) for it in found if it.owner[0] >= 0)
-        return merged((max(start, 0), end) for start, end in runs if start < end)
+        return merged((max(start, low), min(end, high)) for start, end in runs if start < end)
 
     def depending_on(self, offset: int, length: int) -> Iterator[Reference]:
         """The parts of extents that lie in the blocks with bytes in this range of `PACKED`."""

@@ -120,15 +120,9 @@ class Repacker:
         """Yields the size of each piece, and whether it could be read and so was moved."""
         core = self._core
         for batch in _batches(runs, min(core.catalog.current.capacity // 2, _BATCH_BYTES)):
-            copies = []
-            for start, end in batch:
-                try:
-                    copies.append((start, self._data.read_place(number, start, end - start)))
-                except OSError:
-                    with core.lock:  # They may only have been deleted, or moved.
-                        is_lost = core.database.references.overlapping(number, start, end - start)
-                    if is_lost:
-                        yield end - start, False
+            copies, lost = self._read(number, batch)
+            if lost:
+                yield lost, False
             size = sum(len(data) for _, data in copies)
             while copies:
                 with core.lock:
@@ -139,6 +133,22 @@ class Repacker:
                 wait(size)
             if size:
                 yield size, True
+
+    def _read(self, number: int, runs: list[Run]) -> tuple[list[tuple[int, memoryview]], int]:
+        """The position and bytes of what still lives in them, and how many bytes are lost."""
+        copies, lost, waiting = [], 0, runs[::-1]
+        while waiting:
+            start, end = waiting.pop()
+            try:
+                copies.append((start, self._data.read_place(number, start, end - start)))
+            except OSError:
+                with self._core.lock:  # A part may only have died, and been freed, or moved.
+                    live = self._usage.live_runs(number, start, end)
+                if live == [(start, end)]:
+                    lost += end - start
+                else:
+                    waiting += reversed(live)
+        return copies, lost
 
     def _append(self, number: int, copies: list[tuple[int, memoryview]]) -> None:
         core, references = self._core, self._core.database.references

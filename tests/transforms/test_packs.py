@@ -3,7 +3,9 @@
 import errno
 import random
 import struct
+import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -11,7 +13,18 @@ import zstandard
 
 import ldpcfs
 from harness.history import History
-from harness.pools import contents, job, new_pool, places, read, remove, reopen, tiny_code, write
+from harness.pools import (
+    contents,
+    format_1,
+    job,
+    new_pool,
+    places,
+    read,
+    remove,
+    reopen,
+    tiny_code,
+    write,
+)
 from harness.transforms import Mixed, text
 from harness.versions import copy
 from ldpcfs.codecs import raid6
@@ -229,3 +242,54 @@ def test_rewriting_keeps_snapshots_exact_and_shared_data_shared(machine, kind):
             job(pool, "conversion", compression=compression)
             assert contents(pool) == expected and used(pool) < most
         assert job(pool, "scrub")["state"] == "healthy"
+
+
+def test_a_format_1_pool_is_not_compressed(machine):
+    with format_1():
+        new_pool(machine, tiny_code("raid6")).close()
+    with reopen(machine) as pool:
+        with pytest.raises(PoolError, match="ldpcfs upgrade POOL"):
+            job(pool, "conversion", compression="zstd")
+        assert "zstd" not in pool.members.features
+
+
+@pytest.mark.parametrize("kind", ["compressed", "encrypted"], indirect=True)
+def test_threads_read_and_write_while_packs_are_rewritten(machine, kind):
+    def work(seed):
+        rng, path, data = Mixed(seed), b"/%d" % seed, bytearray(text(100_000, seed))
+        write(pool, path, data)
+        while not stopping.is_set():
+            start, piece = rng.randrange(80_000), rng.randbytes(rng.choice([300, 20_000]))
+            write(pool, path, piece, start)
+            data[start : start + len(piece)] = piece
+            assert read(pool, path) == data
+        return path, data
+
+    stopping = threading.Event()
+    with (
+        new_pool(machine, tiny_code("raid6"), threaded=True) as pool,
+        ThreadPoolExecutor() as threads,
+    ):
+        workers = [threads.submit(work, seed) for seed in range(2)]
+        try:
+            for compression in ["zstd", "none"] * 4:
+                job(pool, "conversion", compression=compression)
+                pool.store.stripes.compact(stop=iter([False, False, True]).__next__)
+                pool.store._core.checkpoint()
+        finally:
+            stopping.set()
+        files = dict(worker.result() for worker in workers)
+    with reopen(machine) as pool:
+        assert contents(pool) == files and job(pool, "scrub")["state"] == "healthy"
+
+
+def test_a_block_that_is_freed_under_a_conversion_is_not_taken_for_lost(machine, compressed):
+    with new_pool(machine, tiny_code("raid6")) as pool:
+        write(pool, b"/file", data := text(200_000))
+
+        def punch(*_):
+            pool.files.punch(pool.tree.resolve(b"/file"), 100_000, 15_000)
+            pool.store.stripes.reap()
+
+        job(pool, "conversion", progress=punch, compression="none")
+        assert read(pool, b"/file") == data[:100_000] + bytes(15_000) + data[115_000:]
