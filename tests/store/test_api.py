@@ -22,7 +22,7 @@ def pool(site):
 
 
 def test_the_public_names():
-    assert ldpcfs.__all__ == ["PoolError", "Volume", "open_pool"]
+    assert ldpcfs.__all__ == ["PoolError", "Snapshot", "Volume", "open_pool"]
     assert [name for name in vars(ldpcfs.Volume) if name[0] != "_"] == (
         [
             "open",
