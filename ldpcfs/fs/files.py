@@ -47,6 +47,15 @@ class Files:
         self._data.read(number, start, into[:count], located)
         return count
 
+    def lend(self, number: int, start: int, length: int) -> memoryview | None:
+        """A range that `read` would only have to copy, because it has just been decoded."""
+        if not self._data.is_decoding:
+            return None
+        with self._transaction():
+            self.accessed(self._inodes.get(number))
+            located = self._data.locate(number, start, length)
+        return self._data.lend(number, start, length, located)
+
     def write(
         self,
         number: int,

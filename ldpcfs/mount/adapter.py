@@ -213,7 +213,11 @@ class Adapter(Binding):
         memory, address = buffer = self._buffers.pop() if self._buffers else _new_buffer()
         files = self._files if number < IN_SNAPSHOT else self._snapshots
         try:
-            count = files.read(number, start, memory[:size])
+            is_large = size > _SMALL_REPLY_BYTES and files is self._files
+            if is_large and (lent := self._files.lend(number, start, size)):
+                count, address = size, ctypes.addressof(ctypes.c_char.from_buffer(lent))
+            else:
+                count = files.read(number, start, memory[:size])
         except OSError as error:
             if error.errno == errno.EIO:
                 self.on_failed_read(number, start, size)

@@ -140,6 +140,21 @@ class Data:
                 self._read_ahead(inode, start, start + len(into), located[-1][1], misses)
             return
 
+    @property
+    def is_decoding(self) -> bool:
+        """If not, `lend` has nothing to offer."""
+        return self._reader.is_decoding
+
+    def lend(self, inode: int, start: int, length: int, located: Located) -> memoryview | None:
+        """In place of `read`: the range itself, if it lies in one stripe that has been decoded."""
+        if len(located) != 1 or located[0][0][1] != length:
+            return None
+        ((*_, position), source), misses = located[0], self._reader.misses
+        if isinstance(source, Stripe) and (view := self._reader.lend(source, position, length)):
+            self._read_ahead(inode, start, start + length, source, misses)
+            return view
+        return None
+
     def read_place(self, stripe: int, position: int, length: int) -> memoryview:
         """What an extent with these would hold. Not in a transaction."""
         with self._core.lock:

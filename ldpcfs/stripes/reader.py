@@ -57,13 +57,23 @@ class Reader:
             if known or image.known[cells].all():
                 # Unlike a copy between memoryviews, this one lets go of the GIL.
                 np.frombuffer(into, np.uint8)[:] = image.cells.reshape(-1)[position:][: len(into)]
-                image.served += len(into)
-                if image.served >= stripe.length:
-                    # The next image gets this memory while the processor's cache still has it.
-                    self.forget(stripe.number)
+                self._count_served(image, len(into))
                 return
         self.forget(stripe.number)  # A disk may be back by the next attempt.
         raise os_error(errno.EIO)
+
+    @property
+    def is_decoding(self) -> bool:
+        return bool(self._images)
+
+    def lend(self, stripe: Stripe, position: int, length: int) -> memoryview | None:
+        """A range, not copied, if all of its stripe has been decoded. It can then never change."""
+        if image := self._images.get(stripe.number):
+            with image.lock:
+                if image.known[: -(-stripe.length // CELL_BYTES)].all():
+                    self._count_served(image, length)
+                    return image.bytes_at(position, length)
+        return None
 
     def is_costly(self, stripe: Stripe) -> bool:
         """Whether a stream through this stripe has to wait for decoding, or for a network."""
@@ -128,6 +138,12 @@ class Reader:
     def clear(self) -> None:
         with self._lock:
             self._images.clear()
+
+    def _count_served(self, image: Image, length: int) -> None:
+        image.served += length
+        if image.served >= image.stripe.length:
+            # The next image gets this memory while the processor's cache still has it.
+            self.forget(image.stripe.number)
 
     def _lacks_data(self, stripe: Stripe) -> bool:
         for column in stripe.layout.data_columns:

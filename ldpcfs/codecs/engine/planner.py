@@ -1,7 +1,7 @@
 """From a code, its erased cells and the wanted cells to a plan that the kernel can run."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 from itertools import chain
 
@@ -70,10 +70,18 @@ class Solution:
     zero: Mask
     steps: Steps
     alternatives: Callable[[], list[Steps]] = list
+    _latest: dict[bytes, Plan] = field(default_factory=dict, init=False, repr=False)
 
     def plan(self, wanted: Mask) -> Plan:
         """Only the steps, and the reads, that the wanted cells need."""
         assert len(wanted) == len(self.determined)
+        # The stripes of a segment lack the same cells, and ask for the same.
+        if (plan := self._latest.get(key := wanted.tobytes())) is None:
+            self._latest.clear()
+            plan = self._latest[key] = self._plan(wanted)
+        return plan
+
+    def _plan(self, wanted: Mask) -> Plan:
         plan = self._pruned(self.steps, wanted)
         if 2 * len(plan.sources) > len(self.steps[2]) and self._in_bulk:
             steps, is_staged, work = self._in_bulk
