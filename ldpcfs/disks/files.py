@@ -9,6 +9,8 @@ from ctypes import addressof, c_char
 from .base import Buffer
 from .lease import is_lease
 
+READING = os.O_RDONLY | os.O_NOATIME
+"""Recording an access would take a drive's heads away from what is being read."""
 SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC
 """A link or a pipe put in the place of a backing file must neither redirect nor block us."""
 
@@ -35,7 +37,12 @@ class Descriptor:
 
     def open(self, name: str, flags: int) -> "Descriptor":
         """A file below this directory."""
-        number = os.open(name, flags | SAFELY, 0o600, dir_fd=self.number)
+        try:
+            number = os.open(name, flags | SAFELY, 0o600, dir_fd=self.number)
+        except PermissionError:
+            if not flags & os.O_NOATIME:  # That is only for the file's owner.
+                raise
+            return self.open(name, flags & ~os.O_NOATIME)
         return Descriptor(number, bool(flags & os.O_RDWR))
 
     def write(self, parts: Sequence[Buffer], offset: int) -> None:

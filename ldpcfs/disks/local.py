@@ -17,7 +17,7 @@ from ..format import names
 from ..support.errors import os_error
 from ..support.mounts import mount_holding
 from .base import Buffer, Disk, Space, is_directory, pieces_of
-from .files import SAFELY, Descriptor, LocalLeases, make_directory_durably
+from .files import READING, SAFELY, Descriptor, LocalLeases, make_directory_durably
 from .lease import Lease, is_lease
 from .linux import open_if_cached, punch_hole
 
@@ -173,7 +173,7 @@ class LocalDisk(Disk):
             file.write(parts, offset)
 
     def read_ahead(self, name: str, start: int, end: int) -> None:
-        self._top().open(name, os.O_RDONLY).bring_in(start, end)
+        self._top().open(name, READING).bring_in(start, end)
 
     def punch(self, name: str, offset: int, length: int) -> bool:
         file = self._open(name, os.O_RDWR)
@@ -186,14 +186,14 @@ class LocalDisk(Disk):
         return file
 
     def read(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
-        file = self._open(name, os.O_RDONLY)
+        file = self._open(name, READING)
         return [file.read(*piece) for piece in pieces]
 
     def read_device(self, name: str, pieces: Sequence[tuple[int, memoryview]]) -> list[int]:
         if not self.caches:
             return self.read(name, pieces)
         with _unless_invalid():
-            file = self._top().open(name, os.O_RDONLY | os.O_DIRECT)
+            file = self._top().open(name, READING | os.O_DIRECT)
             return [file.read_direct(*piece) for piece in pieces]
         self.evict(name)
         return self.read(name, pieces)
@@ -327,7 +327,7 @@ class LocalDisk(Disk):
         root, recent = self._root, self._recent
         if not root or not self._opens_at_once:
             return None
-        if (number := open_if_cached(root.number, name, os.O_RDONLY | SAFELY)) is None:
+        if (number := open_if_cached(root.number, name, READING | SAFELY)) is None:
             return None
         file = Descriptor(number)
         self._keep(recent, name, file)

@@ -20,7 +20,7 @@ from . import meter
 from .base import Buffer, Disk, Space, is_directory
 from .files import Descriptor
 from .local import LocalDisk
-from .scheduler import Scheduler
+from .scheduler import Scheduler, is_background
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -31,7 +31,7 @@ SPIN_UP_DEADLINES = 6
 """How many deadlines a drive may need if it has gone to sleep."""
 _AWAKE_SECONDS = 30
 _WINDOW_BYTES = 1 << 20
-_AHEAD_BYTES = 16 << 20
+_AHEAD_BYTES = 4 << 20
 _LONGEST_FILE_BYTES = 1 << 30
 
 
@@ -71,6 +71,8 @@ class ManagedDisk:
         self._awake_until = 0.0
         self._hung_at: float | None = None
         self._durable_directories = {""}
+        self._coming: dict[tuple[str, int], threading.Event] = {}
+        """Read-ahead that is queued, by file and offset."""
         self.punches: bool | None = None
 
     @property
@@ -167,6 +169,8 @@ class ManagedDisk:
         """As `Disk.read`, but a sector that cannot be read comes back as noise. With `direct`, it
         is what the device holds, whatever the page cache does.
         """
+        if self._coming and pieces and not (direct or is_background.get()):
+            self._wait_for_read_ahead(name, pieces[-1][0] + len(pieces[-1][1]))
         try:
             with self.scheduler:
                 counts = (self._read_device if direct else self.backend.read)(name, pieces)
@@ -180,6 +184,8 @@ class ManagedDisk:
 
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
         """Fill the whole buffer if that needs no waiting. Never raises."""
+        if self._coming and self._read_ahead_of(name, offset + len(into)):
+            return False
         if self._local and self._local.read_cached(name, offset, into):
             meter.current.get().read += len(into)
             return True
@@ -187,6 +193,8 @@ class ManagedDisk:
 
     def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
         """`read_cached` for rows of a file offset, a position in `memory`, and a length."""
+        if self._coming and self._read_ahead_of(name, int(runs[-1, 0] + runs[-1, 2])):
+            return False
         if self._local and self._local.gather_cached(name, memory, runs):
             meter.current.get().read += int(runs[:, 2].sum())
             return True
@@ -195,15 +203,19 @@ class ManagedDisk:
     def read_ahead(self, name: str, start: int, end: int) -> None:
         """Have a range brought into the page cache, in its turn. It neither waits nor raises."""
 
-        def read(local: LocalDisk) -> None:
-            for offset in range(start, end, _AHEAD_BYTES):
-                with contextlib.suppress(OSError), self.scheduler:
-                    if not self.stalled:
-                        local.read_ahead(name, offset, min(offset + _AHEAD_BYTES, end))
-                        self.scheduler.progress[0] = self.progress_at = time.monotonic()
+        def read(local: LocalDisk, low: int, done: threading.Event) -> None:
+            with contextlib.suppress(OSError), self.scheduler:
+                if not self.stalled:
+                    local.read_ahead(name, max(low, start), min(low + _AHEAD_BYTES, end))
+                    self.progress_at = time.monotonic()
+            if self._coming.get((name, low)) is done:
+                del self._coming[name, low]
+            done.set()
 
         if self._local and self.is_scheduled and not self.stalled:
-            self.scheduler.submit(partial(read, self._local))
+            for low in range(start - start % _AHEAD_BYTES, end, _AHEAD_BYTES):
+                done = self._coming[name, low] = threading.Event()
+                self.scheduler.submit(partial(read, self._local, low, done))
 
     def windows(self, name: str, limit: int, start: int = 0) -> Iterator[tuple[int, bytes]]:
         """A file as the device holds it, in pieces with their offsets. An absent one is empty."""
@@ -339,6 +351,15 @@ class ManagedDisk:
     def delete_durably(self, name: str) -> None:
         self.backend.delete(name)
         self._sync_entry(name)
+
+    def _read_ahead_of(self, name: str, end: int) -> threading.Event | None:
+        return self._coming.get((name, (end - 1) // _AHEAD_BYTES * _AHEAD_BYTES))
+
+    def _wait_for_read_ahead(self, name: str, end: int) -> None:
+        """A stream that overtook its own read-ahead would have the heads jump between the two."""
+        if done := self._read_ahead_of(name, end):
+            while not (done.wait(0.1) or self.stalled):
+                heartbeat.time[0] = self.scheduler.progress[0]
 
     def _put(self, name: str, parts: Sequence[Buffer]) -> None:
         self.backend.put(name, parts)

@@ -7,7 +7,7 @@ import contextlib
 import errno
 import secrets
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -86,6 +86,11 @@ class Journal:
     def start_file(self, member: Member, first_sequence: int, blocks: bytes) -> JournalFile:
         name = names.journal(first_sequence, secrets.randbits(32))
         try:
+            if member.disk.is_scheduled and member.disk.space.free > 64 * _PADDING_BYTES:
+                # Padding it now spares the next frame a sync that grows the file.
+                with _unless_full():
+                    member.disk.store(name, [blocks, bytes(_PADDING_BYTES)])
+                    return JournalFile(name, len(blocks), len(blocks) + _PADDING_BYTES)
             _with_reserve(member, partial(member.disk.store, name, [blocks]))
         except OSError:
             with contextlib.suppress(OSError):  # Or each attempt would leave a full disk fuller.
@@ -156,13 +161,20 @@ class Journal:
 
 def _with_reserve(member: Member, write: Callable[[], object]) -> None:
     """The reserve is given up only when a frame needs it, or something else would take it."""
-    try:
+    with _unless_full():
         write()
+        return
+    member.disk.delete([names.RESERVE])
+    write()
+
+
+@contextlib.contextmanager
+def _unless_full() -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         if error.errno not in NO_SPACE:
             raise
-        member.disk.delete([names.RESERVE])
-        write()
 
 
 def _pad(member: Member, name: str, size: int, end: int) -> int:

@@ -109,7 +109,10 @@ def announce(members: Members, member: Member) -> None:
     note = replace(
         members.owner, location=member.real_location, leased=disk.is_shared or disk.remote
     )
-    member.disk.store(names.OWNER, [note.to_file()])
+    if member.label or note.leased:
+        disk.store(names.OWNER, [note.to_file()])
+    else:  # A new disk is about to be given its metadata, which is test enough.
+        disk.fill(names.OWNER, [(0, note.to_file())], is_new=True)
 
 
 def busy_error(disk: ManagedDisk) -> PoolBusy:

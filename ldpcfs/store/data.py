@@ -125,6 +125,8 @@ class Data:
     ) -> None:
         """Holes read as zeros. A large read is taken as part of a stream in any case."""
         misses = self._reader.misses
+        if not start and len(into) >= STREAMING_BYTES and located:
+            self._begin_stream(inode, located[0][0][3], located[0][1])
         while True:
             try:
                 done = self._read_parts(start, into, located)
@@ -223,6 +225,13 @@ class Data:
                 if not length:
                     return
         raise os_error(errno.EIO, f"an extent points outside stripe {named}")
+
+    def _begin_stream(self, inode: int, position: int, source: Source) -> None:
+        """So that all the drives seek to the start of a file at once, and not one after another."""
+        if isinstance(source, Stripe) and not source.bands_known:
+            misses = self._reader.misses
+            self._reader.probe(source, position)
+            self._read_ahead(inode, 0, 0, source, misses)
 
     def _read_ahead(self, inode: int, start: int, end: int, stripe: Stripe, misses: int) -> None:
         reader, capacity = self._reader, stripe.layout.capacity

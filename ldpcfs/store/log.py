@@ -22,9 +22,9 @@ from .sealer import Run, Sealer
 from .space import Space
 
 log = logging.getLogger(__name__)
-_BUFFERED_BYTES = 168 << 20
-_MOST_BUFFERED = 20
-"""About half are being written while the others fill, so a drive gets ten chunks for each sync."""
+_BUFFERED_BYTES = 232 << 20
+_MOST_BUFFERED = 28
+"""About half are being written while the others fill, so a drive gets 14 chunks for each sync."""
 _OBJECT_BYTES = 48 << 20
 """What is gathered for each disk where a segment's file is an object, written by one request."""
 _GATHERED_BYTES = 512 << 20
@@ -284,15 +284,21 @@ class Log:
 
     def _seal(self) -> None:
         """Write all the stripes that are ready, with one sync for each file."""
+        while self._seal_some():
+            pass
+
+    def _seal_some(self) -> bool:
         with self._changed:
             self._wait_until(lambda: not self._sealer.growing)
             batch = [it for it in self.buffered.values() if it.phase is Phase.ENCODED]
             if not batch or self._database.broken or self._should_gather(batch):
-                return
+                return False
             runs = self._sealer.arrange([it.encoded for it in batch if it.encoded])
+            del batch[sum(len(run.encoded) for run in runs) :]
             for stripe in batch:
                 stripe.phase, stripe.encoded = Phase.SEALING, None
         self._attempt(batch, partial(self._write, batch, runs))
+        return True
 
     def _write(self, batch: list[Buffered], runs: list[Run]) -> None:
         # What came in large writes is seldom read soon, and is quick to read ahead if it is.

@@ -13,6 +13,8 @@ from ..stripes.stripe import Stripe
 from ..support.errors import os_error
 from .space import Space
 
+_LONG_STRIPES = 8
+
 
 @dataclass
 class Run:
@@ -48,10 +50,13 @@ class Sealer:
             self._open = None
 
     def arrange(self, batch: list[Encoded]) -> list[Run]:
+        """Some of the batch may be left for the next time."""
         runs: list[Run] = []
         for stripe in batch:
             run = self._open
             if run is None or not self._follows(run, stripe, is_checked=bool(runs)):
+                if runs and runs[-1].last - runs[-1].segment.number >= _LONG_STRIPES:
+                    break  # A drive would jump between the two files.
                 runs.append(self._begin(stripe))
             elif not runs:
                 runs.append(Run(run.segment, run.members, run.disks, run.last))

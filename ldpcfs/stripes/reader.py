@@ -62,6 +62,13 @@ class Reader:
         self.forget(stripe.number)  # A disk may be back by the next attempt.
         raise os_error(errno.EIO)
 
+    def probe(self, stripe: Stripe, position: int) -> None:
+        """Count a miss if the page cache lacks the header of the chunk that has this position."""
+        column = stripe.layout.places[position // CELL_BYTES][0]
+        if (disk := self.disks(stripe)[column]) and disk.is_scheduled:
+            byte = memoryview(bytearray(1))
+            self.misses += not disk.read_cached(stripe.name, stripe.offset(column), byte)
+
     @property
     def is_decoding(self) -> bool:
         return bool(self._images)

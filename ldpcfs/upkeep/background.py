@@ -112,7 +112,9 @@ class Background:
             astray = [member for member in astray if member in pool.members.all]
             look_for(pool, astray)
             tried = [member for member in astray if member.readable]
-            if pool.may_write and (tried or len(pool.members.writable()) >= pool.members.majority):
+            may_resume = len(pool.members.writable()) >= pool.members.majority
+            # Activating writes labels, which would keep the drives of a degraded pool awake.
+            if pool.may_write and (tried or (may_resume and self._store.read_only)):
                 pool.activate(tried)
                 self._catch_up_due |= any(it.state in (State.CURRENT, State.FULL) for it in tried)
         for member in (it for it in astray if it in tried or it.disk.backend.billed):

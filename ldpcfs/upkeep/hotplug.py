@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterable
 
 from ..disks.managed import SPIN_UP_DEADLINES, ManagedDisk
+from ..format.names import LABELS
+from ..format.records import BLOCK_BYTES
 from ..members.locking import attach
 from ..members.member import Member, ask, label_on
 from ..members.states import Event
@@ -83,7 +85,7 @@ def wake(pool: Pool, progress: Progress) -> None:
         time.sleep(0.05)
     for member in members:
         member.disk.expect_sleep()
-    ask(members.readable(), lambda member: label_on(member.disk), needed=1)
+    ask(members.readable(), lambda it: it.disk.read_file(LABELS[0], BLOCK_BYTES), needed=1)
     if slow:
         with pool.membership_lock:
             look_for(pool, slow)

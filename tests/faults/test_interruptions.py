@@ -37,7 +37,7 @@ def steps_of_commit(test):
 
 
 COMMITTING = {"commit", "wait_for", "_seal", "append", "flush", "checkpoint", "_parts"}
-COMMITTING |= {"_write", "_delete_segments", "_punch_stripes"}
+COMMITTING |= {"_seal_some", "_write", "_delete_segments", "_punch_stripes"}
 
 
 @pytest.mark.parametrize("workload", ["overwrite", "compact"])
