@@ -198,6 +198,9 @@ class Log:
 
         self._wait_until(has_ended)
 
+    def end_open_segment(self) -> None:
+        self._sealer.end_segment()
+
     def is_growing(self, number: int) -> bool:
         """Whether stripes are on their way to a segment. If not, none ever will be."""
         self._sealer.end_segment(number)

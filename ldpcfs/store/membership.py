@@ -101,6 +101,8 @@ class Membership:
     def forget_reads(self) -> None:
         """A disk has come or gone, and stripes that were being read may know better now."""
         self._core.reader.clear()
+        with self._core.lock:  # One that returns may no longer have the file that was growing.
+            self._core.log.end_open_segment()
 
     def record(self, member: Member) -> None:
         """For the next commit: its id, its errors, and if it is offline, leaving or failing."""

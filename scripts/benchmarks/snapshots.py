@@ -1,9 +1,10 @@
 """Taking and deleting snapshots, everyday programs under many of them, and copies that share data.
 
-LDPCFS_BENCH_SCALE, such as 0.01, shrinks the counts and sizes for a trial run.
+LDPCFS_BENCH_SCALE, such as 0.02, shrinks the counts and sizes for a trial run.
 """
 
 import os
+import shutil
 import subprocess
 
 from benchmarks.common import (
@@ -17,7 +18,7 @@ from benchmarks.common import (
     write_file,
 )
 from benchmarks.programs import run_programs
-from benchmarks.scale import add_files, path_of
+from benchmarks.size import Builder
 
 from ldpcfs.control.protocol import Request
 from ldpcfs.tools.routing import perform
@@ -38,9 +39,10 @@ def sync(site):
 def many_files(place, rounds, table):
     column = f"{_FILES:,} files"
     with new_site(place) as site:
-        site.create().mount()
-        add_files(site, range(_FILES))
-        site.remount()
+        builder = Builder(site.create())
+        builder.add_small_files(_FILES)
+        builder.finish()
+        site.mount()
         settle()
         for round_ in range(rounds):
             before = site.backing_bytes()
@@ -48,12 +50,14 @@ def many_files(place, rounds, table):
             table.add("Its space on all disks, KiB", column, (site.backing_bytes() - before) / 1024)
             command = "snapshot", "create", site.mnt
             table.add("The same by command, s", column, seconds(site.run, *command))
-        for number in range(_FILES):
-            os.unlink(path_of(site, number))
+        for directory in range(_FILES // 20_000):
+            shutil.rmtree(site.mnt / str(directory))
         sync(site)
-        table.add("List them after `rm` of all, s", column, seconds(request, site, "list", None))
+        table.add(
+            "List them after `rm` of a twentieth, s", column, seconds(request, site, "list", None)
+        )
         table.add("Roll that back, s", column, seconds(request, site, "rollback", "0"))
-        assert os.path.getsize(path_of(site, _FILES - 1)) == 100
+        assert os.path.getsize(site.mnt / "0/file-0") == 100
         names = os.listdir(site.mnt / ".snapshots")
         total = sum(seconds(request, site, "delete", name) for name in names)
         table.add("Delete them all, s", column, total)

@@ -9,11 +9,13 @@ import pytest
 
 from harness.operating.faults import LOST, WRONG, Fault
 from harness.operating.ledger import UNREADABLE, Ledger
+from harness.sampling import either
 
 
 def test_a_short_run():
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.parent)}
-    command = [sys.executable, "-m", "soaks", "operator", "--seed", "1", "--steps", "30"]
+    command = [sys.executable, "-m", "soaks", "operator", "--seed", "1", "--steps"]
+    command.append(either("12", "30"))
     # Unlike a kill, the signal of `timeout` lets the soak unmount what it has mounted.
     done = subprocess.run(
         ["timeout", "220", *command], env=environment, capture_output=True, text=True

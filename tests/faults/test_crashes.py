@@ -7,20 +7,21 @@ import pytest
 from harness.crashing import CrashTest, KillTest, NotSurvived
 from harness.faulting import FaultRun
 from harness.pools import CODECS, format_1, short_segments
+from harness.sampling import either, stride
 from ldpcfs.store.log import Log
 from ldpcfs.store.reclaim import Reclaimer
 
 
 @pytest.mark.parametrize("codec", CODECS)
 def test_every_crash_point_of_everyday_life(codec):
-    test = CrashTest(codec)
+    test = CrashTest(codec, every=1 if codec == "ldpc2d" else stride(7))
     test.everyday_life()
     assert test.finish() > 300
 
 
 @pytest.mark.parametrize("codec", CODECS)
 def test_every_crash_point_of_growing_and_punching_segments(codec):
-    test = CrashTest(codec)
+    test = CrashTest(codec, every=stride(3 if codec == "raid6" else 11))
     with short_segments(3):
         test.segments()
     assert test.finish() > 200
@@ -28,14 +29,14 @@ def test_every_crash_point_of_growing_and_punching_segments(codec):
 
 def test_every_crash_point_of_format_1():
     with format_1():
-        test = CrashTest("raid6")
+        test = CrashTest("raid6", every=stride(7))
     test.everyday_life()
     assert test.pool.members.version == 1 and test.finish() > 300
 
 
 def test_every_crash_point_of_an_upgrade():
     with format_1():
-        test = CrashTest("raid6")
+        test = CrashTest("raid6", every=stride(3))
     test.upgrading()
     assert test.finish() > 200
 
@@ -47,7 +48,7 @@ def test_every_crash_point_of_mending_bad_sectors():
 
 
 def test_every_crash_point_of_add_remove_and_convert():
-    test = CrashTest("raid6")
+    test = CrashTest("raid6", every=stride(3))
     test.reshaping("ldpc2d")
     assert test.finish() > 300
 
@@ -143,7 +144,7 @@ def test_a_disk_that_was_full_and_is_gone_does_not_fill_the_pool():
     FaultRun(3503).run()
 
 
-@pytest.mark.parametrize("first", range(0, 100, 25))
+@pytest.mark.parametrize("first", range(0, either(50, 100), 25))
 def test_seeded_fault_runs(first):
     for seed in range(first, first + 25):
         print(f"replay with: scripts/soak faults --seed {seed}")

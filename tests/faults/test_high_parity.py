@@ -10,6 +10,7 @@ import ldpcfs
 from harness import crashing
 from harness.mounts import assert_holds, fill
 from harness.pools import format_1, job, new_pool, places, read, reopen, states, write
+from harness.sampling import stride
 from harness.second_reader import read_pool
 from harness.simulated import Machine
 from ldpcfs.codecs import ldpc2d
@@ -37,7 +38,7 @@ def test_12_plus_8_through_a_mount(site):
 
 def test_12_plus_8_at_every_crash_point(monkeypatch):
     monkeypatch.setattr(crashing, "tiny_code", lambda name: ldpc2d.build(20, 8, prime=23))
-    test = crashing.CrashTest("ldpc2d")
+    test = crashing.CrashTest("ldpc2d", every=stride(3))
     test.history.write(b"/a", test.size + 100)
     test.history.sync()
     test.crash_here()

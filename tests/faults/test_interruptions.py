@@ -11,6 +11,7 @@ import ldpcfs
 from harness import interrupting
 from harness.interrupting import CODE, FAULTS, STRIPE, Interruptions
 from harness.pools import contents, new_pool, reopen, write
+from harness.sampling import stride
 from ldpcfs.database.database import Database
 from ldpcfs.support.errors import PoolError
 
@@ -20,7 +21,7 @@ def test_an_exception_at_every_line_of_a_change_and_its_commit(workload):
     test = Interruptions(getattr(interrupting, workload))
     lines = test.lines()
     assert len(lines) > 200
-    for line, fault in zip(lines, cycle(FAULTS)):
+    for line, fault in zip(lines[:: stride(7)], cycle(FAULTS)):
         test.raise_at(line, fault)
 
 
@@ -43,7 +44,7 @@ COMMITTING |= {"_seal_some", "_write", "_delete_segments", "_punch_stripes"}
 @pytest.mark.parametrize("workload", ["overwrite", "compact"])
 def test_a_writer_between_any_two_steps_of_a_commit(workload):
     test = Interruptions(getattr(interrupting, workload))
-    assert sum(map(test.write_at, steps_of_commit(test))) > 15
+    assert sum(map(test.write_at, steps_of_commit(test)[:: stride(2)])) > 15 // stride(2)
 
 
 def test_a_writer_that_extends_the_segment_between_any_two_steps_of_a_commit():

@@ -30,10 +30,15 @@ class CrashTest:
     the rest must hold a legal state. The workload itself goes on undisturbed.
     """
 
-    def __init__(self, codec, seed=0, forgets_sync=lambda kind: False):
+    def __init__(self, codec, seed=0, forgets_sync=None, every=1):
+        """With `every`, only one point in so many is tried."""
         self.code, self.rng = tiny_code(codec), random.Random(seed)
         self.machine = Machine(seed)
-        self.machine.forgets_sync = forgets_sync
+        self.every, self.tries = every, 0
+        self.is_armed = not forgets_sync
+        """Until a sync has been left out, there is nothing to catch."""
+        if forgets_sync:
+            self.machine.forgets_sync = lambda kind: forgets_sync(kind) and self._arm()
         self.size = self.code.data_cells * 4096
         self.history = History(self.rng, self.size)
         self.history.pool = new_pool(self.machine, self.code)
@@ -43,14 +48,25 @@ class CrashTest:
         self.outsiders = set()
         """Disks that are joining or leaving, and so need not hold the metadata."""
         self.points = 0
-        self.machine.before_change = self.crash_here
+        self.machine.before_change = self._pass_point
 
     @property
     def pool(self):
         return self.history.pool
 
+    def _arm(self):
+        self.is_armed = True
+        return True
+
+    def _pass_point(self):
+        if self.is_armed and self.points % self.every == 0:
+            self.crash_here()
+        else:
+            self.points += 1
+
     def crash_here(self):
         self.points += 1
+        self.tries += 1
         try:
             self._crash_and_reopen()
         except Exception as error:
@@ -59,13 +75,13 @@ class CrashTest:
     def _crash_and_reopen(self):
         machine = self.machine.after_power_cut()
         others = sorted(set(machine.devices) - self.harmed)
-        if self.points % 4 == 1:
+        if self.tries % 4 == 1:
             location = self.rng.choice(sorted(set(others) - self.outsiders))
             _check_one_disk_lists_all(self.machine, location, self.history)
         count = max(self.tolerates - len(self.harmed), 0) if self.rng.random() < 0.8 else 0
         for location in self.rng.sample(others, count):
             del machine.devices[location]
-        thorough = self.points % 16 == 0
+        thorough = self.tries % 16 == 0
         pool = reopen(machine, write=thorough)
         try:
             assert not pool.store.rolled_back
@@ -191,6 +207,10 @@ class KillTest(CrashTest):
     """At each point only the process dies. The next one builds on what it finds in the page cache,
     and then the power is cut.
     """
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.is_armed = True  # The sync that is left out may be the next process's.
 
     def _crash_and_reopen(self):
         machine = self.machine.after_kill()

@@ -8,9 +8,10 @@ import pytest
 
 from harness.mounts import MIB, Writer, assert_holds, fill, uncached, wait_until
 from harness.pools import CODECS, states
+from harness.sampling import either
 
 
-@pytest.mark.parametrize("codec", CODECS)
+@pytest.mark.parametrize("codec", either(CODECS[:3], CODECS))
 def test_delete_read_repair_delete_others(site, codec):
     site.create(codec).mount()
     files = fill(site.mnt)
@@ -27,7 +28,7 @@ def test_delete_read_repair_delete_others(site, codec):
     assert site.report("scrub")["state"] == "healthy"
 
 
-@pytest.mark.parametrize("codec", CODECS[:3])
+@pytest.mark.parametrize("codec", either(CODECS[:1], CODECS[:3]))
 def test_the_same_while_mounted_and_written(site, codec):
     site.create(codec).mount()
     files = fill(site.mnt)

@@ -3,9 +3,10 @@ import pytest
 from harness.killing import kill_mounts, kill_repairs
 from harness.model import compare_with_directory
 from harness.pools import CODECS
+from harness.sampling import either
 
 
-@pytest.mark.parametrize("codec", CODECS)
+@pytest.mark.parametrize("codec", either([CODECS[0], "mojette"], CODECS))
 def test_behaves_as_a_plain_directory(site, codec):
     counts = compare_with_directory(site, codec, CODECS.index(codec), 4000, upsets=4)
     assert counts["done"] > 1500 and counts["lock refused"] > 5

@@ -14,7 +14,7 @@ import pytest
 
 import ldpcfs
 from harness.mounts import BIN, MIB, is_running, wait_until
-from harness.pools import new_pool, tiny_code
+from harness.pools import new_pool, short_segments, tiny_code
 from harness.signalling import run_signalled
 from ldpcfs.control.client import Connection
 from ldpcfs.control.paths import socket_path
@@ -30,7 +30,11 @@ MOVING = "store.reclaim:Reclaimer.relocate"
 @pytest.fixture
 def filled(site):
     site.create(disks=4)
-    with ldpcfs.open_pool(site.pool, write=True) as volume, volume.open("f", "wb") as file:
+    with (
+        short_segments(1),
+        ldpcfs.open_pool(site.pool, write=True) as volume,
+        volume.open("f", "wb") as file,
+    ):
         file.write(DATA)
     return site
 
@@ -117,7 +121,7 @@ def test_handlers_come_before_the_libraries():
         ("tools.damage:click.confirm", "damage POOL --sectors 1", "nothing was changed"),
         ("tools.damage:damage_disk", "damage POOL --sectors 1 -y", "may have been overwritten"),
         ("tools.choose:_catalog", "codecs", "nothing was changed"),
-        ("tools.checking:perform", "status POOL", "nothing was changed"),
+        ("tools.status:perform", "status POOL", "nothing was changed"),
         ("upkeep.salvage_copy:Copier._copy_file", "salvage POOL OUT", "the copy is incomplete"),
     ],
 )

@@ -5,6 +5,7 @@ from unittest import mock
 import pytest
 
 from harness.crashing import CrashTest, NotSurvived
+from harness.sampling import stride
 from harness.versions import copy, view
 from ldpcfs.database import retention, rollback
 from ldpcfs.database.retained_extents import RetainedExtents
@@ -77,7 +78,7 @@ def short_steps(monkeypatch):
 
 
 def test_every_crash_point(kind):
-    test = SnapshotCrashTest("raid6")
+    test = SnapshotCrashTest("raid6", every=stride(5))
     test.life_of_snapshots()
     assert test.finish() > 300
 

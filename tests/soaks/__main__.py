@@ -1,5 +1,6 @@
 """Long runs that do not belong in the test suite. Run them through scripts/soak."""
 
+import os
 import sys
 import tempfile
 import traceback
@@ -120,6 +121,15 @@ def fuzz(seconds):
         limits = [f"-max_total_time={seconds}", "-timeout=10", "-rss_limit_mb=1024", "-seed=1"]
         atheris.Setup([sys.argv[0], *limits, corpus], parsers.feed)
         atheris.Fuzz()
+
+
+@soak.command()
+def exhaustive():
+    """The test suite, with every point of the sweeps that it otherwise samples."""
+    import pytest
+
+    os.environ["LDPCFS_EXHAUSTIVE"] = "1"
+    sys.exit(pytest.main(["-q", "-n", "2", "--timeout", "900"]))
 
 
 soak(prog_name="scripts/soak")

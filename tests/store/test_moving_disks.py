@@ -19,6 +19,7 @@ from harness.pools import (
     tiny_code,
     write,
 )
+from harness.sampling import stride
 from harness.simulated import Device
 from ldpcfs.control.protocol import Request
 from ldpcfs.pool.pool import Pool
@@ -173,7 +174,7 @@ def after_power_cuts(machine, work):
         machine.before_change = lambda: states.append(machine.after_power_cut())
         work(pool)
         machine.before_change = lambda: None
-        return [*states, machine.after_power_cut()]
+        return [*states[:: stride(3)], machine.after_power_cut()]
 
 
 def test_a_power_cut_anywhere_in_a_replacement(machine):

@@ -7,6 +7,7 @@ import pytest
 
 from ldpcfs.disks import scheduler
 from ldpcfs.disks.deadlines import Calls
+from ldpcfs.disks.local import LocalDisk
 from ldpcfs.disks.managed import ManagedDisk
 from ldpcfs.disks.scheduler import in_background
 
@@ -74,3 +75,18 @@ def test_behind_a_call_that_hangs_all_are_given_up_and_never_run(disk):
     while not disk.is_idle:
         time.sleep(0.01)
     assert done == []
+
+
+def test_a_stream_waits_for_its_own_read_ahead(tmp_path, monkeypatch):
+    disk = ManagedDisk(LocalDisk(str(tmp_path / "disk")))
+    disk.prepare()
+    disk.backend.instant = False
+    disk.store("file", [b"x" * 8192])
+    release, order, into = threading.Event(), [], memoryview(bytearray(4096))
+    monkeypatch.setattr(LocalDisk, "read_ahead", lambda *_: (release.wait(), order.append("ahead")))
+    disk.read_ahead("file", 0, 8192)
+    assert not disk.read_cached("file", 0, into)
+    threading.Timer(0.2, release.set).start()
+    order += disk.read("file", [(0, into)])
+    assert order == ["ahead", 4096]
+    disk.close()

@@ -22,7 +22,10 @@ from harness.pools import (
 from harness.simulated import SimulatedDisk
 from ldpcfs.store.read_ahead import Streams
 from ldpcfs.upkeep import health
+from ldpcfs.upkeep.background import Background
 from ldpcfs.upkeep.consistency import check_consistency
+from ldpcfs.upkeep.inventory import Inventory
+from ldpcfs.upkeep.stripe_repair import StripeRepairer
 
 CODE = tiny_code("raid6")
 STRIPE = CODE.data_cells * 4096
@@ -120,8 +123,6 @@ def test_damage_is_recorded_for_its_own_stripe_alone(machine):
 
 
 def test_a_read_that_finds_a_file_gone_has_all_of_it_rebuilt(machine):
-    from ldpcfs.upkeep.stripe_repair import StripeRepairer
-
     with new_pool(machine, CODE) as pool:
         write(pool, b"/f", DATA)
     with reopen(machine) as pool:
@@ -163,3 +164,30 @@ def test_two_streams_in_one_file_are_told_apart():
 def test_nothing_is_read_ahead_of_random_or_cached_reads():
     assert windows(random.Random(0).sample(range(MIB, 1 << 40, 10 * MIB), 200)) == []
     assert windows(range(0, 100 * MIB, MIB), is_cold=False) == []
+
+
+def test_a_disk_that_is_made_anew_is_not_asked_to_extend_a_file_that_it_lacks(machine, monkeypatch):
+    mark_absent = Inventory.mark_absent
+
+    def write_first(inventory):
+        write(pool, b"/b", DATA[: 2 * STRIPE])
+        pool.store.sync()
+        mark_absent(inventory)
+
+    with new_pool(machine, CODE) as pool:
+        write(pool, b"/a", DATA[: 2 * STRIPE])
+        pool.store.sync()
+        del machine.devices[places(1)[0]]
+        monkeypatch.setattr(Inventory, "mark_absent", write_first)
+        assert job(pool, "repair")["state"] == "healthy"
+
+
+def test_a_degraded_pool_that_is_idle_writes_nothing(machine):
+    new_pool(machine, CODE).close()
+    del machine.devices[places(1)[0]]
+    with reopen(machine) as pool:
+        background = Background(pool)
+        background.stop()
+        machine.before_change = lambda: pytest.fail("a disk was written")
+        background._watch()
+        machine.before_change = lambda: None

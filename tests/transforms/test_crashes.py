@@ -5,12 +5,13 @@ import pytest
 from harness.crashing import CrashTest, NotSurvived
 from harness.faulting import FaultRun
 from harness.pools import job, reopen
+from harness.sampling import stride
 from harness.transforms import LOCKED, Mixed, transformed
 from ldpcfs.store.packs import Packs
 
 
-def crash_test():
-    test = CrashTest("ldpc2d")
+def crash_test(every=1):
+    test = CrashTest("ldpc2d", every=every)
     test.history.rng = Mixed(1)
     return test
 
@@ -35,14 +36,14 @@ def rewriting(test):
 
 def test_every_crash_point_of_everyday_life():
     with transformed("compressed and encrypted"):
-        test = crash_test()
+        test = crash_test(stride(5))
         test.everyday_life()
     assert test.finish() > 300
 
 
 @pytest.mark.parametrize("kind", ["compressed", "encrypted"], indirect=True)
 def test_every_crash_point_of_rewriting_packs(kind):
-    test = crash_test()
+    test = crash_test(stride(5))
     rewriting(test)
     assert test.finish() > 150
 
