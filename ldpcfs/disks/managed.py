@@ -9,7 +9,6 @@ import posixpath
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..format.names import CHUNKS, LABELS, META, OWNER, RESERVE
@@ -20,6 +19,7 @@ from . import meter
 from .base import Buffer, Disk, Space, is_directory
 from .files import Descriptor
 from .local import LocalDisk
+from .read_ahead import ReadAhead
 from .scheduler import Scheduler, is_background
 
 if TYPE_CHECKING:
@@ -31,7 +31,6 @@ SPIN_UP_DEADLINES = 6
 """How many deadlines a drive may need if it has gone to sleep."""
 _AWAKE_SECONDS = 30
 _WINDOW_BYTES = 1 << 20
-_AHEAD_BYTES = 4 << 20
 _LONGEST_FILE_BYTES = 1 << 30
 
 
@@ -71,8 +70,7 @@ class ManagedDisk:
         self._awake_until = 0.0
         self._hung_at: float | None = None
         self._durable_directories = {""}
-        self._coming: dict[tuple[str, int], threading.Event] = {}
-        """Read-ahead that is queued, by file and offset."""
+        self._ahead = ReadAhead(self.scheduler, self._bring_in)
         self.punches: bool | None = None
 
     @property
@@ -169,7 +167,7 @@ class ManagedDisk:
         """As `Disk.read`, but a sector that cannot be read comes back as noise. With `direct`, it
         is what the device holds, whatever the page cache does.
         """
-        if self._coming and pieces and not (direct or is_background.get()):
+        if pieces and not (direct or is_background.get()):
             self._wait_for_read_ahead(name, pieces[-1][0] + len(pieces[-1][1]))
         try:
             with self.scheduler:
@@ -184,7 +182,7 @@ class ManagedDisk:
 
     def read_cached(self, name: str, offset: int, into: memoryview) -> bool:
         """Fill the whole buffer if that needs no waiting. Never raises."""
-        if self._coming and self._read_ahead_of(name, offset + len(into)):
+        if self._ahead.pending(name, offset + len(into)):
             return False
         if self._local and self._local.read_cached(name, offset, into):
             meter.current.get().read += len(into)
@@ -193,7 +191,7 @@ class ManagedDisk:
 
     def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
         """`read_cached` for rows of a file offset, a position in `memory`, and a length."""
-        if self._coming and self._read_ahead_of(name, int(runs[-1, 0] + runs[-1, 2])):
+        if len(runs) and self._ahead.pending(name, int(runs[-1, 0] + runs[-1, 2])):
             return False
         if self._local and self._local.gather_cached(name, memory, runs):
             meter.current.get().read += int(runs[:, 2].sum())
@@ -202,20 +200,8 @@ class ManagedDisk:
 
     def read_ahead(self, name: str, start: int, end: int) -> None:
         """Have a range brought into the page cache, in its turn. It neither waits nor raises."""
-
-        def read(local: LocalDisk, low: int, done: threading.Event) -> None:
-            with contextlib.suppress(OSError), self.scheduler:
-                if not self.stalled:
-                    local.read_ahead(name, max(low, start), min(low + _AHEAD_BYTES, end))
-                    self.progress_at = time.monotonic()
-            if self._coming.get((name, low)) is done:
-                del self._coming[name, low]
-            done.set()
-
         if self._local and self.is_scheduled and not self.stalled:
-            for low in range(start - start % _AHEAD_BYTES, end, _AHEAD_BYTES):
-                done = self._coming[name, low] = threading.Event()
-                self.scheduler.submit(partial(read, self._local, low, done))
+            self._ahead.request(name, start, end)
 
     def windows(self, name: str, limit: int, start: int = 0) -> Iterator[tuple[int, bytes]]:
         """A file as the device holds it, in pieces with their offsets. An absent one is empty."""
@@ -352,12 +338,13 @@ class ManagedDisk:
         self.backend.delete(name)
         self._sync_entry(name)
 
-    def _read_ahead_of(self, name: str, end: int) -> threading.Event | None:
-        return self._coming.get((name, (end - 1) // _AHEAD_BYTES * _AHEAD_BYTES))
+    def _bring_in(self, name: str, start: int, end: int) -> None:
+        if self._local and not self.stalled:
+            self._local.read_ahead(name, start, end)
+            self.progress_at = time.monotonic()
 
     def _wait_for_read_ahead(self, name: str, end: int) -> None:
-        """A stream that overtook its own read-ahead would have the heads jump between the two."""
-        if done := self._read_ahead_of(name, end):
+        if done := self._ahead.pending(name, end):
             while not (done.wait(0.1) or self.stalled):
                 heartbeat.time[0] = self.scheduler.progress[0]
 

@@ -42,9 +42,10 @@ class Environment:
 
 class Pool(Filesystem):
     def __init__(self, store: Store, write: bool, environment: Environment) -> None:
-        super().__init__(store)
-        self.members, self.environment = store.members, environment
-        self.snapshots = Snapshots(self)
+        with store.transaction():  # What a crash left in the journal is being sealed by now.
+            super().__init__(store)
+            self.members, self.environment = store.members, environment
+            self.snapshots = Snapshots(self)
         self.may_write = write and not store.rolled_back
         """Whether it is meant to be written, which `store.read_only` may still prevent."""
         self.jobs = JobLock()

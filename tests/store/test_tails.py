@@ -8,9 +8,11 @@ from itertools import count
 
 import pytest
 
-from harness.pools import new_pool, places, read, remove, reopen, write
+from harness.pools import new_pool, places, read, remove, reopen, tiny_code, write
 from ldpcfs.codecs import ldpc2d
+from ldpcfs.database.connection import Connection
 from ldpcfs.store import reclaim
+from ldpcfs.store.log import Log
 
 MIB = 1 << 20
 NOISE = random.Random(0).randbytes(2 * MIB)
@@ -92,3 +94,19 @@ def test_large_tails_are_sealed_short_only_while_that_wastes_little(machine):
     lengths = [row[2] for row in pool.store.stripes.rows()]
     assert min(lengths) < capacity and catalog.footprint <= 1.025 * sum(lengths)
     pool.abandon()
+
+
+def test_opening_reads_the_metadata_only_under_the_lock_once_sealing_has_begun(
+    machine, monkeypatch
+):
+    new_pool(machine, tiny_code("raid6")).close()
+    retry, peek, locks, unlocked = Log.retry, Connection.peek, [], []
+
+    def watched_peek(connection, sql, arguments):
+        unlocked.extend(sql for lock in locks if not lock._is_owned())
+        return peek(connection, sql, arguments)
+
+    monkeypatch.setattr(Log, "retry", lambda log: (locks.append(log._changed), retry(log)))
+    monkeypatch.setattr(Connection, "peek", watched_peek)
+    reopen(machine).close()
+    assert locks and unlocked == []
