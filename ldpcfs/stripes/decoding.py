@@ -16,7 +16,7 @@ from .layout import Runs
 from .stripe import Chunks, Disks, Stripe
 
 if TYPE_CHECKING:
-    from ..codecs.engine.planner import Plan
+    from ..codecs.engine.plan import Plan
 
 Planning = Callable[[Mask, Mask, Mask], "Plan"]
 """Takes the erased, the wanted and the zero cells."""
@@ -110,7 +110,7 @@ class Image:
                 surprises += 1
             elif plan:
                 plan.run(self.cells)
-                self._verify(np.flatnonzero(np.bincount(plan.targets)[: len(self.known)]))
+                self._verify(np.flatnonzero(plan.writes))
                 return
 
     def _plan(self, wanted: Mask, planning: Planning) -> "Plan":

@@ -12,8 +12,9 @@ from llvmlite import binding
 
 from ldpcfs.codecs.catalog import build_code
 from ldpcfs.codecs.code import CELL_BYTES
-from ldpcfs.codecs.engine.planner import Plan, Planner
-from ldpcfs.codecs.engine.schedules import NOTHING, Builder
+from ldpcfs.codecs.engine.plan import Plan
+from ldpcfs.codecs.engine.planner import Planner
+from ldpcfs.codecs.engine.schedules import in_turn
 from ldpcfs.support.buffers import borrow
 
 SHAPES = ("raid6", 6, 2), ("ldpc2d", 6, 2), ("ldpc2d", 5, 3), ("ldpc2d", 12, 8)
@@ -82,11 +83,10 @@ class OnePass:
         self.encode = self.rebuild(range(data, data + parity))
 
     def rebuild(self, lost):
-        count, builder = len(self.stripe), Builder(len(self.stripe))
-        kept = np.delete(self.cells, lost, axis=0)[: self.data].T
-        share = np.arange(self.data) % len(lost) == np.arange(len(lost))[:, None]
-        builder.add(np.where(share, kept[:, None, :], NOTHING), self.cells[list(lost)].T)
-        plan = Plan(np.ones(count, bool), np.zeros(count, bool), *builder.steps(), count)
+        kept, count = np.delete(self.cells, lost, axis=0)[: self.data], len(lost)
+        tables = (np.vstack((self.cells[it], kept[n::count])).T for n, it in enumerate(lost))
+        everything = np.ones(len(self.stripe), bool)
+        plan = Plan.of(in_turn(*tables), everything, everything, ~everything)
         return lambda: plan.run(self.stripe)
 
 

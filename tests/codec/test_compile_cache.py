@@ -3,11 +3,14 @@
 import random
 import runpy
 import shutil
+import subprocess
+import sys
 
 import numba
 import pytest
 
 from harness.mounts import as_root
+from ldpcfs.codecs.engine import compiling
 
 SOURCE = """
 from ldpcfs.codecs.engine.compiling import compiled
@@ -68,3 +71,34 @@ def test_a_full_or_read_only_cache_is_done_without(cache):
     assert shutil.disk_usage(cache).free == 0
     as_root("mount", "-o", "remount,ro", cache)
     assert not is_loaded_from(cache)
+
+
+def test_a_change_to_the_inlined_blocks_is_compiled_in(cache, monkeypatch):
+    is_loaded_from(cache)
+    monkeypatch.setattr(compiling, "_blocks_digest", lambda: b"of a later release")
+    assert not is_loaded_from(cache)
+
+
+NOTHING_LEFT_TO_COMPILE = """
+from numba.core.dispatcher import Dispatcher
+from ldpcfs.codecs.catalog import build_code
+from ldpcfs.codecs.engine.repair_planner import fewest_reads
+from ldpcfs.stripes import layout, precompile
+
+precompile.compile_for_any_pool()
+Dispatcher.compile = None
+for shape in ("ldpc2d", 8, 3), ("ldpc2d", 20, 8), ("ldpc2d", 16, 2), ("scldpcl", 8, 3):
+    it = layout.Layout(1, build_code(*shape))
+    precompile.compile_all(it)
+    for count in range(1, it.code.tolerates + 1):
+        erased = it.code.erased_by(range(count))
+        for length in it.capacity, it.capacity // 2:
+            it.planner.plan(erased, erased, it.padding(length)).run(it.new_cells())
+            fewest_reads(it.planner, erased, erased, it.padding(length)).run(it.new_cells())
+print("done")
+"""
+
+
+def test_what_the_installer_compiles_serves_every_loss():
+    command = [sys.executable, "-c", NOTHING_LEFT_TO_COMPILE]
+    assert subprocess.check_output(command, text=True, timeout=300) == "done\n"

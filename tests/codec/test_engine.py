@@ -71,7 +71,7 @@ def test_one_cell_of_one_lost_disk_costs_one_check(name, reads):
     planner = Planner(build_code(name, 8))
     wanted = np.arange(planner.code.cells) == 9
     plan = planner.plan(planner.code.erased_by([planner.code.column_of[9]]), wanted)
-    assert len(plan.targets) == 1 and plan.reads.sum() == reads
+    assert plan.cost == reads + 1 and plan.reads.sum() == reads
 
 
 def test_description_round_trips():

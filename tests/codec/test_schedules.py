@@ -1,4 +1,4 @@
-"""The schedules for whole Blaum-Roth columns, and running them in tiles."""
+"""The plans for whole Blaum-Roth columns, and the two kernels that run them."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 from harness.codewords import assert_decodes, codeword
 from ldpcfs.codecs import ldpc2d, mojette
-from ldpcfs.codecs.engine import planner as planning
+from ldpcfs.codecs.engine import kernel, tile_kernel
 from ldpcfs.codecs.engine.blaum_roth import BlaumRoth
+from ldpcfs.codecs.engine.lost_columns import LostColumns
+from ldpcfs.codecs.engine.plan import Plan
 from ldpcfs.codecs.engine.planner import Planner
-from ldpcfs.codecs.engine.schedules import staged
 
 # 2 is a primitive root of 11 and 13, but not of 7, 17 or 31.
 SMALL = [
@@ -25,44 +26,81 @@ SMALL = [
         (11, 8, 11),
         (12, 8, 17),
         (9, 6, 31),
+        (20, 3, 31),
     ]
 ]
 
 
-@given(st.sampled_from(SMALL), st.booleans(), st.booleans(), st.integers(0, 2**32))
-def test_every_schedule_gives_the_same_cells(planner, is_whole, is_padded, seed):
+def plans_for(planner, erased, zero, wanted):
+    """Every way that there is for this pattern, by name."""
+    structure, everything = BlaumRoth.of(planner.code), np.ones_like(erased)
+    schedules, plans = {"general": planner.solve(erased, zero).steps}, {}
+    if len(structure.lost_columns(erased)) >= 2:
+        columns = LostColumns(structure, (planner.check_starts, planner.check_cells), erased, zero)
+        schedules |= {"sweep": columns.in_one_sweep(), "elimination": columns.by_elimination()}
+        plans["tiles"] = columns.in_tiles(wanted)
+    for name, steps in schedules.items():
+        if steps:
+            # The compiled pruning has room for no more slots than these, and does not check.
+            assert steps[0].max(initial=0) < len(erased) + len(steps[0])
+            plans[name] = Plan.of(steps, wanted, everything, zero)
+    return plans
+
+
+def assert_all_decode(planner, lost, is_whole, is_padded, seed):
     rng, code = np.random.default_rng(seed), planner.code
     numbers = np.arange(code.cells)
     zero = (numbers >= rng.integers(1, code.data_cells)) & (numbers < code.data_cells) & is_padded
     cells = codeword(planner, seed)
     cells[zero] = 0
     planner.encode(cells)
-    lost = rng.permutation(code.width)[: rng.integers(2, code.tolerates + 1)]
     erased = code.erased_by(lost) & (is_whole | (rng.random(code.cells) < 0.8)) & ~zero
-    wanted = (rng.random(code.cells) < rng.random()) & ~zero
-    solution = planner.solve(erased, zero)
-    for steps in solution.steps, *planner._by_structure(erased, zero, np.inf):
-        for is_staged in False, True:
-            plan = solution._pruned(
-                staged(steps, code.cells) if is_staged else steps, wanted, is_staged
-            )
-            assert not (plan.reads & (erased | zero)).any()
-            assert erased[plan.targets[plan.targets < code.cells]].all()
-            assert_decodes(plan, cells, wanted)
+    wanted = (rng.random(code.cells) < 2 * rng.random()) & ~zero
+    plans = plans_for(planner, erased, zero, wanted)
+    for plan in plans.values():
+        assert not (plan.reads & (erased | zero)).any() and not (plan.writes & ~erased).any()
+        assert_decodes(plan, cells, wanted)
+    return set(plans)
+
+
+@given(st.sampled_from(SMALL), st.booleans(), st.booleans(), st.integers(0, 2**32))
+def test_every_way_gives_the_same_cells(planner, is_whole, is_padded, seed):
+    rng, code = np.random.default_rng(seed), planner.code
+    lost = rng.permutation(code.width)[: rng.integers(2, code.tolerates + 1)]
+    assert_all_decode(planner, lost, is_whole, is_padded, seed)
+
+
+@pytest.mark.parametrize("planner", SMALL[:3])
+def test_every_loss_of_a_small_code_in_every_way(planner):
+    code, ways = planner.code, set()
+    for count in range(2, code.tolerates + 1):
+        for seed, lost in enumerate(combinations(range(code.width), count)):
+            for is_whole, is_padded in (True, False), (False, False), (True, True):
+                ways |= assert_all_decode(planner, lost, is_whole, is_padded, seed)
+    assert ways == {"general", "sweep", "elimination", "tiles"}
 
 
 @pytest.mark.parametrize("size", [256, 768, 4096])
-@pytest.mark.parametrize("budget", [0, 1 << 16, 1 << 30])
-def test_tiles_of_any_width_cover_the_cells(monkeypatch, size, budget):
-    monkeypatch.setattr(planning, "TILED_BYTES", budget)
-    monkeypatch.setattr(planning, "TILED_FROM", 0)
-    planner = Planner(SMALL[4].code)
-    cells = np.random.default_rng(0).integers(0, 256, (planner.code.cells, size), np.uint8)
-    data = cells[: planner.code.data_cells].copy()
-    assert planner.encoding().is_staged
+@pytest.mark.parametrize("misalignment", [0, 1, 40])
+@pytest.mark.parametrize("planner, run", [(SMALL[4], tile_kernel.run), (SMALL[6], kernel.run)])
+def test_a_kernel_covers_cells_of_any_size_and_nothing_else(planner, run, size, misalignment):
+    code, margin = planner.code, 4096 + misalignment
+    memory = np.random.default_rng(0).integers(0, 256, code.cells * size + 2 * margin, np.uint8)
+    before, cells = memory.copy(), memory[margin:-margin].reshape(code.cells, size)
+    assert planner.encoding().compute.func is run
     planner.encode(cells)
-    assert (cells[: len(data)] == data).all()
-    assert not any(np.bitwise_xor.reduce(cells[check]).any() for check in planner.code.checks)
+    assert not any(np.bitwise_xor.reduce(cells[check]).any() for check in code.checks)
+    changed = np.flatnonzero(memory != before)
+    assert changed.min() >= margin + code.data_cells * size and changed.max() < len(memory) - margin
+
+
+@pytest.mark.parametrize("count", range(3 * kernel.MOST_SOURCES))
+def test_a_step_may_have_any_number_of_sources_and_its_target_among_them(count):
+    cells = np.random.default_rng(count).integers(0, 256, (count + 1, 256), np.uint8)
+    target, right = max(count - 1, 0), np.bitwise_xor.reduce(cells[:count])
+    steps = (np.array(it, np.int32) for it in ([target], [0, count], range(count)))
+    kernel.run(*steps, len(cells), cells)
+    assert (cells[target] == right).all()
 
 
 def test_the_structure_is_taken_from_the_checks_and_not_from_the_parameters():
@@ -76,10 +114,9 @@ def test_the_structure_is_taken_from_the_checks_and_not_from_the_parameters():
 
 
 @pytest.mark.parametrize(
-    "data, parity, encoding, rebuilding", [(6, 2, 2.7, 2.7), (5, 3, 6.6, 11.6), (12, 8, 23.5, 30.5)]
+    "data, parity, encoding, rebuilding", [(6, 2, 2.7, 2.7), (5, 3, 6.7, 8.5), (12, 8, 23.5, 23.5)]
 )
-def test_loads_and_stores_for_each_data_cell(monkeypatch, data, parity, encoding, rebuilding):
-    monkeypatch.setattr(planning, "TILED_FROM", 5)
+def test_loads_and_stores_for_each_data_cell(data, parity, encoding, rebuilding):
     planner = Planner(ldpc2d.build(data + parity, parity))
     code = planner.code
     assert planner.encoding().cost <= encoding * code.data_cells

@@ -17,5 +17,7 @@ def assert_decodes(plan, cells, wanted):
     """The plan gives the wanted cells from those it says it reads, whatever the others hold."""
     damaged = cells.copy()
     damaged[~plan.reads] = np.random.default_rng(1).integers(0, 256, cells.shape[1], np.uint8)
+    before = damaged.copy()
     plan.run(damaged)
     assert (damaged[wanted] == cells[wanted]).all()
+    assert (damaged[~plan.writes] == before[~plan.writes]).all()

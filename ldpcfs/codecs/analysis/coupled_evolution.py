@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..engine.compiling import compiled
-from ..engine.elimination import Array
+from ..engine.compiling import Array, compiled
 
 _MOST_ITERATIONS = 20_000
 _CLEARED = 1e-14

@@ -1,7 +1,13 @@
-"""Shorter ways to recover whole columns of a Blaum-Roth code than the general planner finds.
+"""The algebra of a Blaum-Roth code, by which whole lost columns are recovered quickly.
 
 Read a column as a polynomial modulo x^p - 1, with a term for each row. Layer a of the checks then
-says that the columns, each times x^(a * slope), add up to zero: a Vandermonde system.
+says that the columns, each times x^(a * slope), add up to zero. The sum over the known columns
+alone is the layer's syndrome, and the lost columns are the unknowns of a Vandermonde system.
+
+Björck and Pereyra's elimination solves that in two rounds. Adding to each layer the one before it,
+times x^slope, takes a column out of it; this is repeated until the last layer has one column left.
+Going back, each layer is divided by x^a + x^b for the slope a of every column that was taken out
+of it, b being its own. A term of such a quotient follows from the one b - a rows before.
 """
 
 from dataclasses import dataclass
@@ -10,9 +16,9 @@ from itertools import combinations
 import numpy as np
 
 from ..code import Cells, Code, Mask
-from .schedules import NOTHING, Builder, Steps
+from .schedules import NOTHING
 
-_MOST_INACTIVATED = 128
+_MOST_INACTIVATED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +45,9 @@ class BlaumRoth:
             return None
         cells = np.array([[*column, NOTHING] for column in code.columns], np.int32)
         found = cls(cells, np.array(slopes, np.int32), code.tolerates)
-        table = np.concatenate([found._layer(cells, layer) for layer in range(found.layers)])
-        checks = ([cell for cell in row if cell != NOTHING] for row in table.tolist())
-        return found if list(filter(None, checks)) == list(map(list, code.checks)) else None
+        table = found.checks(cells, found.layers).tolist()
+        checks = [[cell for cell in row if cell != NOTHING] for row in table]
+        return found if checks == list(map(list, code.checks)) else None
 
     @property
     def prime(self) -> int:
@@ -53,11 +59,12 @@ class BlaumRoth:
         return sorted(columns, key=lambda column: -self.slopes[column])
 
     def zigzag(self, erased: Mask) -> tuple[Cells, Cells, Cells] | None:
-        """What `elimination.peel` returns, but in one pass down the rows. None if that is costly.
+        """What `elimination.peel` returns, but in one pass down the rows.
 
         The a-th lost column is solved by layer a. Each column runs ahead of the next by just so
         much that a check's other cells come before the one that it solves. Only the rows where
-        the pass begins are inactivated: about the sum of the distances between the slopes.
+        the pass begins are inactivated: at most the sum of the distances between the slopes. None
+        unless that is small, as it is for the parity columns of a code with three.
         """
         lost, prime = self.lost_columns(erased), self.prime
         slopes, layers = self.slopes[lost], np.arange(len(lost))
@@ -82,54 +89,12 @@ class BlaumRoth:
         order, solver = cells[solved][sequence], solvers[solved][sequence].astype(np.int32)
         return order, solver, np.setdiff1d(np.arange(len(lost) * prime - 1, dtype=np.int32), solver)
 
-    def vandermonde(self, erased: Mask, zero: Mask) -> Steps:
-        """Björck and Pereyra's elimination, whose cost does not depend on the slopes."""
-        lost, builder = self.lost_columns(erased), Builder(len(erased))
-        slopes = self.slopes[lost].tolist()
-        known = np.where(zero[self.cells], NOTHING, self.cells)
-        known[lost] = NOTHING
-        outputs = np.where(erased[self.cells], self.cells, NOTHING)[lost]
-
-        # Skewed by the middle slope, the layers pass over a data cell at nearly the same time.
-        skew = int(np.median(np.delete(self.slopes, lost)))
-        layers = [np.roll(self._layer(known, a), -a * skew, axis=0) for a in range(len(lost))]
-        sums = _skewed(builder.add(np.stack(layers, axis=1)).T, skew)
-        for column, slope in enumerate(slopes[:-1]):
-            # Adding to each layer the one before it, times x^slope, takes the column out of it.
-            aligned = _skewed(sums[column:], -slope)[::-1].T
-            aligned[:, :-1] = builder.add(np.stack((aligned[:, :-1], aligned[:, 1:]), axis=2))
-            sums[column:] = _skewed(aligned.T[::-1], slope)
-        for column in reversed(range(len(lost))):
-            into = outputs if column == 0 else np.full_like(outputs, NOTHING)
-            for other in range(column + 1, len(lost)):
-                pair = slopes[column], slopes[other]
-                sums[other] = _divide(builder, sums[other], *pair, into[other], column == 0)
-            if column == 0 or column + 1 < len(lost):
-                sums[column] = builder.add(sums[column:].T, into[column])
-        return builder.steps()
-
-    def _layer(self, cells: Cells, layer: int) -> Cells:
-        """A row for each check."""
+    def layer(self, cells: Cells, layer: int) -> Cells:
+        """A table like `self.cells`, rearranged to have a row for each check of the layer."""
         rows = (np.arange(self.prime)[:, None] - layer * self.slopes) % self.prime
         return cells[np.arange(len(cells)), rows]
 
-
-def _skewed(polynomials: Cells, slope: int) -> Cells:
-    """The a-th of them times x^(a * slope)."""
-    return np.array([np.roll(terms, a * slope) for a, terms in enumerate(polynomials)])
-
-
-def _divide(builder: Builder, terms: Cells, a: int, b: int, into: Cells, is_column: bool) -> Cells:
-    """Divide by x^a + x^b. Each term of the quotient follows from the one b - a rows before.
-
-    There are two quotients, each the complement of the other. A column is the one whose last row
-    is zero. Any other is still to be divided again, so it is the one whose terms XOR to zero.
-    """
-    prime = len(terms)
-    rows = (prime - 1 + (b - a) * np.arange(prime)) % prime
-    increments = terms[(rows[1:] + a) % prime]
-    quotient = np.full(prime, NOTHING, np.int32)
-    if not is_column:
-        quotient[-1:] = builder.add(increments[None, 1::2])
-    quotient[rows[1:]] = builder.accumulate(quotient[-1], increments, into[rows[1:]])
-    return quotient
+    def checks(self, cells: Cells, layers: int) -> Cells:
+        """The same for the first layers together, with the checks numbered as in the code."""
+        table = np.concatenate([self.layer(cells, layer) for layer in range(layers)])
+        return np.delete(table, self.prime - 1, axis=0)

@@ -1,14 +1,20 @@
 """How our loops are compiled, and kept on disk between runs."""
 
 import contextlib
+import functools
 import hashlib
+import inspect
 import io
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numpy.typing import NDArray
 
+from . import blocks
+
+Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., object])
 _DIGEST_BYTES = 32
 
@@ -32,7 +38,7 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
+        stamp = self._impl.locator.get_source_stamp(), _blocks_digest()
         name = f"checked.{self._impl.filename_base}"  # numba's own reader must not find them.
         self._cache_file = _CheckedFiles(self.cache_path, name, stamp)
 
@@ -70,6 +76,12 @@ class _CheckedFiles(IndexDataCacheFile):
         yield content
         with super()._open_for_write(path) as file:
             file.write(content.getvalue() + hashlib.sha256(content.getvalue()).digest())
+
+
+@functools.cache
+def _blocks_digest() -> bytes:
+    """numba notices a change only in the function's own file, but it also inlines these."""
+    return hashlib.sha256(inspect.getsource(blocks).encode()).digest()
 
 
 def _is_intact(path: str) -> bool:

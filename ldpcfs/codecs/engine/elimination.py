@@ -2,22 +2,19 @@
 
 A schedule is three arrays. Step s sets slot `targets[s]` to the XOR of the slots
 `sources[starts[s]:starts[s + 1]]`. Slots below the code's cell count are cells; the rest are
-temporaries. Graphs come in compressed rows: `starts` and the concatenated `items`.
+temporaries, and there are no more of those than steps. A slot may be set more than once, and from
+itself. Graphs come in compressed rows: `starts` and the concatenated `items`.
 
 Loops stand where array expressions would be shorter, because each of those takes numba up to
 several seconds to compile.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from .compiling import compiled, inner
+from .compiling import Array, compiled, inner
 
-Array = NDArray[Any]
+Graph = tuple[Array, Array]
 _ONE = np.uint64(1)
-_FEW_PINNED = 6
 
 
 @compiled
@@ -236,9 +233,6 @@ def schedule(
     The first sweep peels with the inactivated cells taken as zero. The residues of the spare
     checks then give those cells, and a second sweep corrects each tainted cell by the XOR of its
     neighbours' corrections. A correction equal to one neighbour's shares that neighbour's slot.
-
-    With few inactivated cells there are few different corrections. Each is then computed once, and
-    applied to all its cells in turn while it is in the cache.
     """
     cells, rank = len(zero), len(equations)
     targets = np.empty(3 * len(order) + rank, np.int32)
@@ -261,9 +255,6 @@ def schedule(
             steps += 1
 
     correction = np.full(cells, -1, np.int32)
-    is_few = rank <= _FEW_PINNED
-    mixture = np.zeros(cells, np.int32)  # If so, a bit for each pinned cell in the correction.
-    slot_of_mixture = np.full(1 << _FEW_PINNED, -1, np.int32)
     for row in range(rank):
         for residue in range(rank):
             if _has(recipes, row, residue):
@@ -272,46 +263,29 @@ def schedule(
         targets[steps], starts[steps + 1] = pinned[row], used
         steps += 1
         correction[pinned[row]] = pinned[row]
-        if is_few:
-            mixture[pinned[row]], slot_of_mixture[1 << row] = 1 << row, pinned[row]
 
     slots = cells + rank
     for index in range(len(order)):
         cell, check = order[index], solver[index]
         if check < 0 or not tainted[cell]:
             continue
-        first, mixed = used, 0
+        first = used
         for edge in range(check_starts[check], check_starts[check + 1]):
             if correction[check_cells[edge]] >= 0:
                 sources[used] = correction[check_cells[edge]]
-                mixed ^= mixture[check_cells[edge]]
                 used += 1
-        mixture[cell] = mixed
-        if is_few and (mixed == 0 or slot_of_mixture[mixed] >= 0):
-            correction[cell], used = slot_of_mixture[mixed], first
-        elif used == first + 1:
+        if used == first + 1:
             correction[cell], used = sources[first], first
         elif used > first:
             correction[cell] = targets[steps] = slots
             starts[steps + 1] = used
-            if is_few:
-                slot_of_mixture[mixed] = slots
             steps += 1
             slots += 1
-        if not is_few and correction[cell] >= 0:
+        if correction[cell] >= 0:
             sources[used], sources[used + 1] = cell, correction[cell]
             used += 2
             targets[steps], starts[steps + 1] = cell, used
             steps += 1
-
-    for mixed in range(1, 1 << rank if is_few else 0):
-        for index in range(len(order)):
-            cell = order[index]
-            if mixture[cell] == mixed and solver[index] >= 0:
-                sources[used], sources[used + 1] = cell, correction[cell]
-                used += 2
-                targets[steps], starts[steps + 1] = cell, used
-                steps += 1
     return targets[:steps], starts[: steps + 1], sources[:used]
 
 
@@ -338,7 +312,8 @@ def prune(
         target = targets[step]
         if not live[target]:
             continue
-        live[target] = False
+        steps -= 1
+        live[target], kept_targets[steps] = False, slot_of[target]
         if target >= cells:
             vacant[vacancies] = slot_of[target]
             vacancies += 1
@@ -354,8 +329,7 @@ def prune(
             live[source] = True
             used -= 1
             kept_sources[used] = slot_of[source]
-        steps -= 1
-        kept_targets[steps], kept_starts[steps] = slot_of[target], used
+        kept_starts[steps] = used
     for step in range(steps, len(starts)):
         kept_starts[step] -= used
     return kept_targets[steps:], kept_starts[steps:], kept_sources[used:], live[:cells], slots

@@ -2,74 +2,37 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..code import Cells, Code, Mask
-from . import elimination, kernel
+from ..code import Code, Mask
+from . import elimination
 from .blaum_roth import BlaumRoth
-from .schedules import Steps, staged, starts_of
+from .lost_columns import LostColumns
+from .plan import Plan
+from .schedules import Steps, cost_of, starts_of
 
 _CACHED_SOLUTIONS = 128
-_WORTH_ORDER = 1.05
-"""A schedule that makes better use of the cache may cost this much more."""
+_WORTH_ORDER = 1.5
+"""A plan that makes better use of the cache may cost this much more."""
 _COSTLY = 10
 """Loads and stores for each cell of the code that take longer than finding an alternative."""
-TILED_FROM = 5.0
-"""A plan runs in tiles if it loads or stores the cells that it uses this often, on average."""
-TILED_BYTES = 768 << 10
-"""Tiles are as wide as keeps the temporaries within this, and so in the second-level cache."""
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """Steps that compute wanted cells from the cells in `reads`. `lost` cannot be computed."""
-
-    reads: Mask
-    lost: Mask
-    targets: Cells
-    starts: Cells
-    sources: Cells
-    slots: int
-    is_staged: bool = False
-
-    @property
-    def cost(self) -> int:
-        """How many cells are loaded and stored."""
-        return len(self.sources) + len(self.targets)
-
-    def run(self, cells: NDArray[np.uint8]) -> None:
-        """Compute in place; `cells` has one row for each cell.
-
-        Erased cells that were not wanted may be left holding intermediate values.
-        """
-        count, size = cells.shape
-        assert count == len(self.reads) and size % kernel.BLOCK_BYTES == 0
-        assert cells.dtype == np.uint8 and cells.flags.c_contiguous
-        temporaries, width = self.slots - count, size
-        if self.is_staged:
-            width = size & -size
-            while width > kernel.LEAST_TILE_BYTES and temporaries * width > TILED_BYTES:
-                width //= 2
-        spare = _aligned(temporaries, width)
-        kernel.run(cells, spare, self.targets, self.starts, self.sources, self.is_staged)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """All that the checks say about one erasure pattern.
 
-    `alternatives` gives other schedules, for plans that need most of the steps. Those that make the
-    best use of the cache come first.
+    `in_bulk` may give a faster way to plan for most of the erased cells.
     """
 
     determined: Mask
     zero: Mask
     steps: Steps
-    alternatives: Callable[[], list[Steps]] = list
+    in_bulk: Callable[[], Callable[[Mask], Plan] | None] = lambda: None
     _latest: dict[bytes, Plan] = field(default_factory=dict, init=False, repr=False)
 
     def plan(self, wanted: Mask) -> Plan:
@@ -82,36 +45,12 @@ class Solution:
         return plan
 
     def _plan(self, wanted: Mask) -> Plan:
-        plan = self._pruned(self.steps, wanted)
-        if 2 * len(plan.sources) > len(self.steps[2]) and self._in_bulk:
-            steps, is_staged, work = self._in_bulk
-            if work <= _WORTH_ORDER * plan.cost:
-                return self._pruned(steps, wanted, is_staged)
+        plan = Plan.of(self.steps, wanted, self.determined, self.zero)
+        if 2 * plan.cost > cost_of(self.steps) and (planning := self.in_bulk()):
+            faster = planning(wanted)
+            if faster.cost <= _WORTH_ORDER * plan.cost:
+                return faster
         return plan
-
-    @cached_property
-    def _in_bulk(self) -> tuple[Steps, bool, int] | None:
-        """A better schedule for all the cells, whether it is staged, and its cost before that."""
-        if not (schedules := self.alternatives()):
-            return None
-        schedules.append(self.steps)
-        plans = [self._pruned(steps, self.determined) for steps in schedules]
-        least = min(plan.cost for plan in plans)
-        best, plan = next(
-            (steps, plan)
-            for steps, plan in zip(schedules, plans, strict=True)
-            if plan.cost <= _WORTH_ORDER * least
-        )
-        cells = len(self.determined)
-        used = np.count_nonzero(np.bincount(np.append(plan.targets, plan.sources))[:cells])
-        if plan.cost >= TILED_FROM * used:
-            return staged(best, cells), True, plan.cost
-        return None if best is self.steps else (best, False, plan.cost)
-
-    def _pruned(self, steps: Steps, wanted: Mask, is_staged: bool = False) -> Plan:
-        targets, starts, sources, needs, slots = elimination.prune(*steps, wanted & self.determined)
-        reads, lost = needs & ~self.zero, wanted & ~self.determined
-        return Plan(reads, lost, targets, starts, sources, slots, is_staged)
 
 
 class Planner:
@@ -138,11 +77,12 @@ class Planner:
         erased = erased & ~zero
         graph = self.check_starts, self.check_cells
         peeled = elimination.peel(*graph, self.cell_starts, self.cell_checks, active, erased)
-        determined, steps = self._eliminate(erased, zero, *peeled)
-        effort = (len(steps[0]) + len(steps[2])) / code.cells
-        if effort < 1 or not active.all():
+        determined, *dense = elimination.eliminate(*graph, erased, *peeled)
+        steps = elimination.schedule(*graph, zero, *peeled[:2], *dense)
+        if (effort := cost_of(steps) / code.cells) < 1 or not active.all():
             return Solution(determined, zero, steps)
-        return Solution(determined, zero, steps, partial(self._by_structure, erased, zero, effort))
+        in_bulk = cache(partial(self._by_structure, erased, zero, effort))
+        return Solution(determined, zero, steps, in_bulk)
 
     def plan(self, erased: Mask, wanted: Mask, zero: Mask | None = None) -> Plan:
         """Climb from the wanted cells' sub-blocks to the whole stripe, and stop at success."""
@@ -169,31 +109,24 @@ class Planner:
         assert not plan.lost.any(), "the data cells do not determine the others"
         return plan
 
-    def _eliminate(
-        self, erased: Mask, zero: Mask, order: Cells, solver: Cells, spare: Cells
-    ) -> tuple[Mask, Steps]:
-        graph = self.check_starts, self.check_cells
-        determined, *dense = elimination.eliminate(*graph, erased, order, solver, spare)
-        return determined, elimination.schedule(*graph, zero, order, solver, *dense)
-
     @cached_property
     def _structure(self) -> BlaumRoth | None:
         return BlaumRoth.of(self.code)
 
-    def _by_structure(self, erased: Mask, zero: Mask, effort: float) -> list[Steps]:
+    def _by_structure(
+        self, erased: Mask, zero: Mask, effort: float
+    ) -> Callable[[Mask], Plan] | None:
         structure = self._structure
         if (
             not structure
             or not 2 <= len(lost := structure.lost_columns(erased)) <= structure.layers
         ):
-            return []
+            return None
         # Only a pattern of whole columns is likely to come again, and so to repay the search.
         if effort < _COSTLY and not (erased | zero)[self.code.erased_by(lost)].all():
-            return []
-        schedules = [structure.vandermonde(erased, zero)]
-        if zigzag := structure.zigzag(erased):
-            schedules.insert(0, self._eliminate(erased, zero, *zigzag)[1])
-        return schedules
+            return None
+        graph = self.check_starts, self.check_cells
+        return LostColumns(structure, graph, erased, zero).planning()
 
     def _scopes(self, targets: Mask) -> list[frozenset[int] | None]:
         if not self.code.ladders:
@@ -212,10 +145,3 @@ class Planner:
         usable = np.isin(self.sub_blocks, list(scope)) | zero_mask
         active = np.logical_and.reduceat(usable[self.check_cells], self.check_starts[:-1])
         return self.solve(erased_mask, zero_mask, active)
-
-
-def _aligned(rows: int, size: int) -> NDArray[np.uint8]:
-    """A vector that straddles two cache lines costs two loads."""
-    memory = np.empty(rows * size + kernel.LINE_BYTES, np.uint8)
-    start = -memory.ctypes.data % kernel.LINE_BYTES
-    return memory[start : start + rows * size].reshape(rows, size)

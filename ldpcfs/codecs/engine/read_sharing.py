@@ -4,8 +4,7 @@ from math import exp
 
 import numpy as np
 
-from .compiling import compiled, inner
-from .elimination import Array
+from .compiling import Array, compiled, inner
 
 # Temperatures are in cells read.
 _HOT, _COLD = 0.8, 0.1

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..code import Mask
 from . import elimination
-from .planner import Plan, Planner
+from .plan import Plan
+from .planner import Planner
 from .read_sharing import anneal
 
 _CACHED_PLANS = 64
