@@ -7,7 +7,6 @@ import os
 import posixpath
 import resource
 import secrets
-import sys
 import threading
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from ..format import names
 from ..support.errors import os_error
 from ..support.mounts import mount_holding
-from .base import Buffer, Disk, Space, is_directory, pieces_of
+from .base import Buffer, Disk, Space, is_directory
 from .files import READING, SAFELY, Descriptor, LocalLeases, make_directory_durably
 from .lease import Lease, is_lease
 from .linux import open_if_cached, punch_hole
@@ -31,7 +30,6 @@ _SHARED_KINDS = (
     *("gfs2", "ocfs2", "gpfs", "beegfs", "fuse"),
 )
 """Other machines, or other mounts, may see the same files and not our lock."""
-_MANY_RUNS = 32
 _opened: "weakref.WeakSet[LocalDisk]" = weakref.WeakSet()
 
 
@@ -207,8 +205,6 @@ class LocalDisk(Disk):
             return False
 
     def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
-        if len(runs) < _MANY_RUNS or "numba" not in sys.modules:
-            return all(self.read_cached(name, *piece) for piece in pieces_of(memory, runs))
         from .scattered_reads import gather
 
         file = self._recent.get(name) or self._open_if_cached(name)

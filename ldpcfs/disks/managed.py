@@ -6,6 +6,7 @@ import logging
 import mmap
 import os
 import posixpath
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,7 +17,7 @@ from ..format.records import BLOCK_BYTES
 from ..support.errors import os_error
 from ..support.workers import Workers, in_parallel
 from . import meter
-from .base import Buffer, Disk, Space, is_directory
+from .base import Buffer, Disk, Space, is_directory, pieces_of
 from .files import Descriptor
 from .local import LocalDisk
 from .read_ahead import ReadAhead
@@ -30,6 +31,7 @@ DEADLINE_SECONDS = 5.0
 SPIN_UP_DEADLINES = 6
 """How many deadlines a drive may need if it has gone to sleep."""
 _AWAKE_SECONDS = 30
+_MANY_RUNS = 32
 _WINDOW_BYTES = 1 << 20
 _LONGEST_FILE_BYTES = 1 << 30
 
@@ -191,7 +193,9 @@ class ManagedDisk:
 
     def gather_cached(self, name: str, memory: "NDArray[Any]", runs: "NDArray[Any]") -> bool:
         """`read_cached` for rows of a file offset, a position in `memory`, and a length."""
-        if len(runs) and self._ahead.pending(name, int(runs[-1, 0] + runs[-1, 2])):
+        if len(runs) < _MANY_RUNS or "numba" not in sys.modules:
+            return all(self.read_cached(name, *piece) for piece in pieces_of(memory, runs))
+        if self._ahead.pending(name, int(runs[-1, 0] + runs[-1, 2])):
             return False
         if self._local and self._local.gather_cached(name, memory, runs):
             meter.current.get().read += int(runs[:, 2].sum())

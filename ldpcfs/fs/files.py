@@ -48,7 +48,7 @@ class Files:
         return count
 
     def lend(self, number: int, start: int, length: int) -> memoryview | None:
-        """A range that `read` would only have to copy, because it has just been decoded."""
+        """A range that `read` would only have to copy, because it is decoded in memory."""
         if not self._data.is_decoding:
             return None
         with self._transaction():

@@ -144,11 +144,11 @@ class Data:
 
     @property
     def is_decoding(self) -> bool:
-        """If not, `lend` has nothing to offer."""
+        """If not, `lend` is not worth a try."""
         return self._reader.is_decoding
 
     def lend(self, inode: int, start: int, length: int, located: Located) -> memoryview | None:
-        """In place of `read`: the range itself, if it lies in one stripe that has been decoded."""
+        """In place of `read`: the range itself, if it lies in one stripe that needs decoding."""
         if len(located) != 1 or located[0][0][1] != length:
             return None
         ((*_, position), source), misses = located[0], self._reader.misses
@@ -237,8 +237,7 @@ class Data:
         reader, capacity = self._reader, stripe.layout.capacity
         if window := self._streams.note(inode, start, end, (misses, reader.misses), capacity):
             reader.read_ahead(self._coming(inode, *window))
-        if reader.is_costly(stripe):
-            depth = reader.depth(stripe)
+        if depth := reader.depth(stripe):
             coming = dict.fromkeys(it for it, *_ in self._coming(inode, end, depth * capacity))
             for ahead in list(coming)[: depth + 1]:
                 if ahead.number != stripe.number:  # Later reads may have finished with it.

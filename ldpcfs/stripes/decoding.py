@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..disks.base import pieces_of
 from ..disks.deadlines import Calls
 from .checksums import checksums
 from .headers import load_band
-from .layout import Runs
+from .layout import Layout, Runs
 from .stripe import Chunks, Disks, Stripe
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ class Image:
         self.known = np.zeros(self.layout.code.cells, bool)
         self.damaged = self.known.copy()
         self.damaged_headers: set[int] = set()
+        self.is_whole = False
+        """Whether all of the payload is known."""
         self.served = 0
         """How many bytes have been copied out of it."""
         self.has_waited = False
@@ -48,8 +51,9 @@ class Image:
             for column, disk in enumerate(disks)
             if disk and (disk.stalled or column in stripe.incomplete)
         }
+        self._absent = tuple(c for c, disk in enumerate(disks) if not disk or c in self._doubtful)
         self.erased = self.layout.code.column_of < 0
-        self._erase(c for c, disk in enumerate(disks) if not disk or c in self._doubtful)
+        self._erase(self._absent)
 
     def bytes_at(self, position: int, length: int) -> memoryview:
         return self.cells.reshape(-1).data[position : position + length]
@@ -65,7 +69,29 @@ class Image:
         self._attempt(wanted, planning)
         if (wanted & ~self.known).any() and self._last_resort():
             self._attempt(wanted, planning)
+        self._note_if_whole()
         return wanted & ~self.known
+
+    def try_at_once(self) -> None:
+        """Make all of the payload known, if nothing is amiss but the absence of some disks.
+
+        This reads from the page cache, decodes, and only then verifies. Unless every cell is
+        right, nothing has become known, and `recover` will find and name what is wrong.
+        """
+        self._load_checksums()
+        if self.known.any() or self.damaged_headers:
+            return
+        stripe, memory = self.stripe, self.cells.reshape(-1)
+        plan, reads, payload = _plan_without(self.layout, self._absent, stripe.length)
+        for column, runs in reads:
+            disk, runs = self.disks[column], runs.copy()
+            runs[:, 0] += stripe.offset(column)
+            if not (disk and disk.gather_cached(stripe.name, memory, runs)):
+                return
+        plan.run(self.cells)
+        self._verify(payload)
+        self._note_if_whole()
+        self.known &= self.is_whole
 
     def read_everything(self, patient: bool = False) -> None:
         """Check every stored cell as its device holds it, on incomplete columns too."""
@@ -93,6 +119,9 @@ class Image:
         known = [band in self.stripe.bands_known for band in range(self.layout.bands)]
         return np.take(np.array(known, bool), self.layout.band_of)
 
+    def _note_if_whole(self) -> None:
+        self.is_whole = bool(self.known[: -(-self.stripe.length // CELL_BYTES)].all())
+
     def _attempt(self, wanted: Mask, planning: Planning | None) -> None:
         self._load_checksums()
         surprises = 0
@@ -110,7 +139,8 @@ class Image:
                 surprises += 1
             elif plan:
                 plan.run(self.cells)
-                self._verify(np.flatnonzero(plan.writes))
+                self.known &= ~plan.writes
+                self._verify(np.flatnonzero(plan.writes & wanted))
                 return
 
     def _plan(self, wanted: Mask, planning: Planning) -> "Plan":
@@ -220,3 +250,16 @@ class Image:
         copy = self.layout.new_cells()
         copy[:] = self.cells
         return copy
+
+
+@lru_cache(32)
+def _plan_without(
+    layout: Layout, absent: tuple[int, ...], length: int
+) -> tuple["Plan", list[tuple[int, Runs]], NDArray[np.int64]]:
+    """The plan for a payload of this length, what it reads of each column, and the cells."""
+    padding = layout.padding(length)
+    payload = (layout.every_cell < layout.code.data_cells) & ~padding
+    plan = layout.planner.plan(layout.code.erased_by(absent), payload, padding)
+    read = (cells[plan.reads[cells]] for cells in layout.columns)
+    reads = [(column, layout.runs(cells)) for column, cells in enumerate(read) if len(cells)]
+    return plan, reads, np.flatnonzero(payload)

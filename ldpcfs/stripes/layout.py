@@ -35,6 +35,7 @@ class Layout:
         self.columns = [np.array(column, np.int64) for column in code.columns]
         self.data_columns = sorted(set(code.column_of[: code.data_cells].tolist()) - {-1})
         self.is_systematic = bool((code.column_of[: code.data_cells] >= 0).all())
+        self.decodes_quickly = self.is_systematic and not code.ladders and code.tolerates <= 3
         self.bands = max(code.width // max(_BAND_COLUMNS, code.tolerates + 1), 1)
         self.every_cell = np.arange(code.cells)
         owner = np.where(code.column_of >= 0, code.column_of, self.every_cell)

@@ -1,6 +1,7 @@
 """Reading byte ranges of sealed stripes."""
 
 import errno
+import os
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -20,6 +21,7 @@ from .segment import Segment
 from .stripe import Disks, Stripe
 
 _CACHED_BYTES = 72 << 20
+_LOCAL_DEPTH, _REMOTE_DEPTH = 2, 6
 STREAMING_BYTES = 128 << 10
 """A read this large is taken as part of a stream, so decoding ahead of it pays."""
 
@@ -34,6 +36,9 @@ class Reader:
         self._ahead = Workers("read-ahead", 4)
         self.misses = 0
         """Counts the reads that the page cache could not answer."""
+        self.is_decoding = False
+        """Whether reads have lately gone through images. If not, `lend` is not worth a try."""
+        self._has_spare_core = len(os.sched_getaffinity(0)) > 2
 
     def disks(self, stripe: Stripe | Segment) -> Disks:
         members = map(self._members.by_slot.get, stripe.slots)
@@ -41,26 +46,32 @@ class Reader:
 
     def read(self, stripe: Stripe, position: int, into: memoryview) -> None:
         """Raises EIO if any of the range is lost."""
-        # A stream that will need an image would otherwise read its first chunks twice.
-        decoded = stripe.number in self._images or (
-            len(into) >= STREAMING_BYTES and self._lacks_data(stripe)
-        )
-        if not decoded and self._read_directly(stripe, position, into):
+        if not self._needs_image(stripe, len(into)) and self._read_directly(stripe, position, into):
+            self.is_decoding &= len(into) < STREAMING_BYTES
             return
         image = self._image(stripe)
-        cells = slice(position // CELL_BYTES, -(-(position + len(into)) // CELL_BYTES))
         with image.lock:
-            if not (known := image.known[cells].all()):
-                wanted = cells_under(stripe, [(position, len(into))])
-                more = image.neighbourhood(wanted) if len(into) >= STREAMING_BYTES else wanted
-                self.recover(image, more & cells_under(stripe, [(0, stripe.length)]))
-            if known or image.known[cells].all():
+            if self._make_known(image, position, len(into)):
                 # Unlike a copy between memoryviews, this one lets go of the GIL.
                 np.frombuffer(into, np.uint8)[:] = image.cells.reshape(-1)[position:][: len(into)]
                 self._count_served(image, len(into))
                 return
         self.forget(stripe.number)  # A disk may be back by the next attempt.
         raise os_error(errno.EIO)
+
+    def lend(self, stripe: Stripe, position: int, length: int) -> memoryview | None:
+        """In place of `read`: the range, not copied, if all of its stripe has been decoded.
+
+        Until then a plan may yet use decoded cells as scratch. Afterwards they never change.
+        """
+        if not self._needs_image(stripe, length):
+            return None
+        image = self._image(stripe)
+        with image.lock:
+            if not (self._make_known(image, position, length) and image.is_whole):
+                return None
+            self._count_served(image, length)
+            return image.bytes_at(position, length)
 
     def probe(self, stripe: Stripe, position: int) -> None:
         """Count a miss if the page cache lacks the header of the chunk that has this position."""
@@ -69,32 +80,18 @@ class Reader:
             byte = memoryview(bytearray(1))
             self.misses += not disk.read_cached(stripe.name, stripe.offset(column), byte)
 
-    @property
-    def is_decoding(self) -> bool:
-        return bool(self._images)
-
-    def lend(self, stripe: Stripe, position: int, length: int) -> memoryview | None:
-        """A range, not copied, if all of its stripe has been decoded. It can then never change."""
-        if image := self._images.get(stripe.number):
-            with image.lock:
-                if image.known[: -(-stripe.length // CELL_BYTES)].all():
-                    self._count_served(image, length)
-                    return image.bytes_at(position, length)
-        return None
-
-    def is_costly(self, stripe: Stripe) -> bool:
-        """Whether a stream through this stripe has to wait for decoding, or for a network."""
-        return stripe.number in self._images or any(
-            disk and disk.remote for disk in self.disks(stripe)
-        )
-
     def depth(self, stripe: Stripe) -> int:
-        """How many stripes to fetch ahead of the one being read."""
-        far = any(disk and disk.remote for disk in self.disks(stripe))
-        return min(
-            max(_CACHED_BYTES // stripe.layout.memory_bytes - 3, 0),
-            6 if far else 2,
-        )
+        """How many stripes to fetch and decode ahead of this one, for a stream."""
+        layout = stripe.layout
+        if any(disk and disk.remote for disk in self.disks(stripe)):
+            wanted = _REMOTE_DEPTH
+        elif stripe.number in self._images and (self._has_spare_core or not layout.decodes_quickly):
+            wanted = _LOCAL_DEPTH
+        else:
+            # The stream and its reader keep two cores busy. Moving a stripe from one core's cache
+            # to the other's would cost more than a quick decoding does.
+            return 0
+        return min(max(_CACHED_BYTES // layout.memory_bytes - 3, 0), wanted)
 
     def prefetch(self, stripe: Stripe) -> None:
         if stripe.number not in self._images:
@@ -102,7 +99,7 @@ class Reader:
 
             def fetch() -> None:
                 with image.lock:
-                    self.recover(image, cells_under(stripe, [(0, stripe.length)]))
+                    self._make_known(image, 0, stripe.length)
 
             self._ahead.submit(fetch)
 
@@ -146,6 +143,25 @@ class Reader:
         with self._lock:
             self._images.clear()
 
+    def _needs_image(self, stripe: Stripe, length: int) -> bool:
+        """A stream that will need one would otherwise read its first chunks twice."""
+        return stripe.number in self._images or (
+            length >= STREAMING_BYTES and self._lacks_data(stripe)
+        )
+
+    def _make_known(self, image: Image, position: int, length: int) -> bool:
+        """Says whether that could be done. A stream decodes all that lies near."""
+        stripe, end = image.stripe, position + length
+        cells = slice(position // CELL_BYTES, -(-end // CELL_BYTES))
+        if length >= STREAMING_BYTES and not image.is_whole and not stripe.layout.code.ladders:
+            image.try_at_once()
+        if image.is_whole or image.known[cells].all():
+            return True
+        wanted = cells_under(stripe, [(position, length)])
+        more = image.neighbourhood(wanted) if length >= STREAMING_BYTES else wanted
+        self.recover(image, more & cells_under(stripe, [(0, stripe.length)]))
+        return image.is_whole or bool(image.known[cells].all())
+
     def _count_served(self, image: Image, length: int) -> None:
         image.served += length
         if image.served >= image.stripe.length:
@@ -167,6 +183,7 @@ class Reader:
                 while images and (len(images) + 1) * stripe.layout.memory_bytes > _CACHED_BYTES:
                     del images[next(iter(images))]
                 image = images[stripe.number] = Image(stripe, self.disks(stripe))
+            self.is_decoding = True
             return image
 
     def _read_directly(self, stripe: Stripe, position: int, into: memoryview) -> bool:

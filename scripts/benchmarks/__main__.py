@@ -14,6 +14,7 @@ PARTS = [
     "codec",
     "mounts",
     "everyday",
+    "degraded",
     "upkeep",
     "response",
     "growth",
@@ -25,6 +26,7 @@ PARTS = [
     "transforms",
     "billing",
 ]
+ON_EVERY_PLACE = "mounts", "degraded", "upkeep", "response"
 
 
 def processor_ticks():
@@ -63,7 +65,8 @@ def bench(parts, rounds, places, only, baseline):
     codec     encoding and rebuilding in memory, beside ISA-L
     mounts    the file workload, beside zfs-fuse, btrfs and GlusterFS
     everyday  tar, ls, git, SQLite and rm, beside the same
-    upkeep    degraded reads, rebuild, scrub and repair, beside cp and plain reads
+    degraded  sequential reads with all parity spent, beside a healthy pool
+    upkeep    rebuild, scrub and repair, beside cp and plain reads
     response  latency of small calls under a writer that syncs; start-up times
     growth    time and memory for 1 GiB and for 10 GiB
     scale     a million files, a million extents, a sparse terabyte
@@ -84,7 +87,7 @@ def bench(parts, rounds, places, only, baseline):
     for part in parts or PARTS:
         module = import_module(f"benchmarks.{part}")
         chosen = places or (Path(tempfile.gettempdir()), Path("/dev/shm"))
-        for place in chosen if part in ("mounts", "upkeep", "response") else chosen[:1]:
+        for place in chosen if part in ON_EVERY_PLACE else chosen[:1]:
             print(f"\n## {part}, on {mount_holding(str(place)).kind}\n", flush=True)
             before = processor_ticks()
             module.measure(place, rounds, *([entrants] if part in ("mounts", "everyday") else []))

@@ -1,4 +1,4 @@
-"""Degraded reads, rebuild, scrub and repair of 1 GiB. Commands are timed whole, from the shell."""
+"""Rebuild, scrub and repair of 1 GiB. Commands are timed whole, from the shell."""
 
 import mmap
 import os
@@ -6,7 +6,7 @@ import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.common import Table, new_site, seconds, seconds_to_read, settle, write_file
+from benchmarks.common import Table, new_site, seconds, settle, write_file
 
 MEBIBYTES = 1024
 
@@ -45,7 +45,6 @@ def one_round(site, parity):
     write_file(site.mnt / "file", MEBIBYTES)
     site.remount()
     settle()
-    healthy = seconds_to_read(site.mnt / "file", MEBIBYTES)
     mounted = upkeep()
     site.unmount()
     unmounted = upkeep()
@@ -66,16 +65,7 @@ def one_round(site, parity):
         site.run("damage", site.pool, "--sectors", 0.2, "--yes")
         repair = figures["Repair with 20% of sectors bad, s"] = command("ldpcfs-repair", site.pool)
         figures["That / (scrub + rebuild)"] = repair / sum(unmounted.values())
-    site.delete_disks(*(1, 4, 6)[:parity])
-    site.mount()
-    settle()
-    degraded = seconds_to_read(site.mnt / "file", MEBIBYTES)
-    site.unmount()
-    return figures | {
-        "Read, healthy, MiB/s": MEBIBYTES / healthy,
-        "Read, all parity spent, MiB/s": MEBIBYTES / degraded,
-        "Degraded rate / healthy rate": healthy / degraded,
-    }
+    return figures
 
 
 def measure(place, rounds):

@@ -77,7 +77,10 @@ class LostColumns:
     def by_elimination(self) -> Steps:
         """In place: each term of a syndrome starts in the cell that it will become."""
         code, erased = self._code, self._erased
-        slopes, columns = code.slopes[self._lost].tolist(), code.cells[self._lost]
+        lost = self._lost[
+            ::-1
+        ]  # Parity has the least slopes. Solved last, a read can leave it out.
+        slopes, columns = code.slopes[lost].tolist(), code.cells[lost]
         temporaries = len(erased) + np.arange(columns.size).reshape(columns.shape)
         slots = np.where((columns != NOTHING) & erased[columns], columns, temporaries)
         layers = [np.roll(it, sum(slopes[:number])) for number, it in enumerate(slots)]
