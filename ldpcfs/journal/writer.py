@@ -65,6 +65,11 @@ class Journal:
         """The checkpoint parts that the head, or a frame still to come, points to."""
         return sorted({*(self.head.checkpoint.parts if self.head else ()), *self.checkpoint.parts})
 
+    def padding_used(self, member: Member) -> int:
+        """What frames have taken of the zeros ahead of them. The disk had counted it already."""
+        file = self.files.get(member)
+        return _PADDING_BYTES - (file.size - file.end) if file and member.disk.appends else 0
+
     def begin_session(self, epoch: int) -> None:
         self.epoch, self.session = epoch, secrets.randbits(61) + 1
 

@@ -39,9 +39,13 @@ class Space:
         return growth + self.checkpoint_bytes + _MIN_JOURNAL_BYTES
 
     def spare(self) -> dict[Member, int]:
-        """What each disk in use has free beyond the reserve. It may be negative."""
-        reserve = self.reserve
-        return {member: free - reserve for member, (_, free) in self._shares().items()}
+        """What each disk in use has free beyond the reserve. It may be negative.
+
+        A frame lessens the reserve at once, and must lessen the free space with it. Otherwise a
+        pool that has refused a write could have room again after the next commit.
+        """
+        reserve, padding_used = self.reserve, self._journal.padding_used
+        return {it: free - padding_used(it) - reserve for it, (_, free) in self._shares().items()}
 
     def checkpoint_fits(self) -> bool:
         """If not, trying would only use up the room that the journal has left."""

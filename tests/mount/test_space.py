@@ -8,6 +8,8 @@ import shutil
 import pytest
 
 from harness.mounts import MIB, assert_holds, uncached
+from harness.pools import write
+from ldpcfs.pool.pool import Environment, Pool
 
 NOISE = random.Random(0).randbytes(2 * MIB)
 
@@ -129,3 +131,17 @@ def test_df_counts_a_shared_filesystem_once_and_after_parity(site):
     assert 0.85 * 500 * MIB < before.free < 500 * MIB
     (site.mnt / "f").write_bytes(NOISE * 10)
     assert shutil.disk_usage(site.mnt).used == 20 * MIB
+
+
+def test_commits_alone_never_change_the_room_that_is_left(site):
+    site.small_disks(*[32] * 8)
+    site.create()
+    with Pool.open([str(site.disk(number)) for number in range(8)], True, Environment()) as pool:
+        core, spare = pool.store._core, set()
+        for number in range(60):
+            write(pool, b"/%d" % number, b"")
+            pool.store.sync()
+            for member in pool.members:
+                member.disk.measure()
+            spare |= set(core.space.spare().values())
+        assert core.journal.bytes > 500 << 10 and len(spare) == 1
