@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 from benchmarks.common import Table, new_site, seconds_to_read, settle, write_file
 
-MEBIBYTES = 1024
+MEBIBYTES = 512
 SHAPES = ("ldpc2d", 5, 3), ("ldpc2d", 6, 2), ("raid6", 6, 2), ("ldpc2d", 12, 8)
 
 
