@@ -66,7 +66,8 @@ def test_a_removal_that_cannot_work_is_refused_before_anything_moves(machine, di
     machine.sizes = dict.fromkeys(places(disks), 4 << 20)
     with new_pool(machine, tiny_code("ldpc2d"), disks) as pool:
         with pytest.raises(OSError, match="No space"):
-            write(pool, b"/f", DATA * 10)
+            for start in range(0, 10 * len(DATA), 50_000):  # A large write is refused too soon.
+                write(pool, b"/f", DATA[:50_000], start)
         pool.store.sync()
         before = [machine.names(at, "chunks") for at in machine.devices]
         with pytest.raises(PoolError, match=refusal):
