@@ -139,8 +139,7 @@ class Image:
                 surprises += 1
             elif plan:
                 plan.run(self.cells)
-                self.known &= ~plan.writes
-                self._verify(np.flatnonzero(plan.writes & wanted))
+                self._verify(np.flatnonzero(plan.writes))
                 return
 
     def _plan(self, wanted: Mask, planning: Planning) -> "Plan":
