@@ -12,7 +12,7 @@ import numpy as np
 from .blocks import BLOCK_BYTES, load, prefetch, store, wrap, zeros
 from .compiling import Array, compiled, inner
 
-_ROWS_AHEAD = 10
+_ROWS_AHEAD = 6
 """The processor does not foresee a walk through blocks that are pages apart."""
 
 Tile = tuple[int, int, int]
@@ -139,7 +139,11 @@ def _substitute(
     for other in range(column - 1, -1, -1):
         stride, turned = (slopes[column] - slopes[other]) % prime, (turned + slopes[other]) % prime
         row, term, theirs = prime - 1, (turned - 1) % prime, syndromes + other * prime * BLOCK_BYTES
-        ahead = (row + _ROWS_AHEAD * stride) % prime
+        # A column's cells are prefetched one division early. The first two columns have no such
+        # division, so they use others that have time to spare.
+        coming = (
+            column if other == 1 else other - 2 if other < 4 and column == len(lost) - 1 else -1
+        )
         quotient = next_weight = zeros()
         store(own + term * BLOCK_BYTES, quotient)
         for turn in range(prime - 1):
@@ -148,14 +152,12 @@ def _substitute(
             quotient ^= load(place) ^ weight
             next_weight ^= quotient
             rest = load(their_place) ^ quotient
-            if other == 1:
-                prefetch(_at(tile, lost[column, turn]))
-            elif other == 0:
+            if coming >= 0:
+                prefetch(_at(tile, lost[coming, turn]))
+            if other == 0:
                 place = _at(tile, lost[column, row])
                 if column == 1:
-                    their_place, ahead = _at(tile, lost[0, row]), wrap(ahead + stride, prime)
-                    prefetch(_at(tile, lost[0, ahead]))
-                    prefetch(_at(tile, lost[1, ahead]))
+                    their_place = _at(tile, lost[0, row])
             store(place, quotient)
             store(their_place, rest)
         weight = next_weight
