@@ -114,7 +114,7 @@ def test_the_structure_is_taken_from_the_checks_and_not_from_the_parameters():
 
 
 @pytest.mark.parametrize(
-    "data, parity, encoding, rebuilding", [(6, 2, 2.7, 2.7), (5, 3, 6.7, 8.5), (12, 8, 23.5, 23.5)]
+    "data, parity, encoding, rebuilding", [(6, 2, 2.7, 2.7), (5, 3, 6.6, 8.5), (12, 8, 23.5, 23.5)]
 )
 def test_loads_and_stores_for_each_data_cell(data, parity, encoding, rebuilding):
     planner = Planner(ldpc2d.build(data + parity, parity))

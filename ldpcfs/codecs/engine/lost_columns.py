@@ -7,7 +7,7 @@ These go down the stripe once, and then work in the lost columns alone.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -59,6 +59,10 @@ class LostColumns:
         for cell, check in zip(order[::-1], solver[::-1], strict=True):
             shares[check] = passed_on[cell]
             passed_on[unknown[check]] ^= shares[check]
+        # The syndromes of any two layers XOR to zero, so their commonest share can be left out.
+        layer_of = np.delete(np.arange(count).repeat(code.prime), code.prime - 1)
+        for both in (np.isin(layer_of, pair) for pair in combinations(range(count), 2)):
+            shares[both] ^= np.bincount(shares[both]).argmax()
         kinds = np.unique(shares[shares > 0])
         is_part = kinds >> np.arange(len(pinned))[:, None] & 1
 
