@@ -256,9 +256,8 @@ def _plan_without(
     layout: Layout, absent: tuple[int, ...], length: int
 ) -> tuple["Plan", list[tuple[int, Runs]], NDArray[np.int64]]:
     """The plan for a payload of this length, what it reads of each column, and the cells."""
-    padding = layout.padding(length)
-    payload = (layout.every_cell < layout.code.data_cells) & ~padding
-    plan = layout.planner.plan(layout.code.erased_by(absent), payload, padding)
+    payload = layout.payload(length)
+    plan = layout.planner.plan(layout.code.erased_by(absent), payload, layout.padding(length))
     read = (cells[plan.reads[cells]] for cells in layout.columns)
     reads = [(column, layout.runs(cells)) for column, cells in enumerate(read) if len(cells)]
     return plan, reads, np.flatnonzero(payload)

@@ -104,6 +104,10 @@ class Layout:
     def _full_runs(self) -> list[Runs]:
         return list(map(self.runs, self.columns))
 
+    def payload(self, length: int) -> Mask:
+        """The data cells that hold a payload of this length."""
+        return self.every_cell < -(-length // CELL_BYTES)
+
     def padding(self, length: int) -> Mask:
         """The data cells past a payload of this length. They are zero, and are never read."""
         padding = np.zeros(self.code.cells, bool)

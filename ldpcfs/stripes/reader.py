@@ -159,7 +159,7 @@ class Reader:
             return True
         wanted = cells_under(stripe, [(position, length)])
         more = image.neighbourhood(wanted) if length >= STREAMING_BYTES else wanted
-        self.recover(image, more & cells_under(stripe, [(0, stripe.length)]))
+        self.recover(image, more & stripe.layout.payload(stripe.length))
         return image.is_whole or bool(image.known[cells].all())
 
     def _count_served(self, image: Image, length: int) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..codecs.code import CELL_BYTES, Mask
+from ..codecs.code import Mask
 from ..disks.base import Buffer, pieces_of
 from ..disks.deadlines import Calls
 from ..format.records import differing_blocks
@@ -37,7 +37,8 @@ class Repair:
         self, image: Image, bad: dict[int, int], lost: Mask, writes: dict[int, Pieces]
     ) -> None:
         self._stripe, self._bad, self._erased, self._lost = image.stripe, bad, image.erased, lost
-        self._unreadable = _data(image.stripe) & (lost | ~image.verifiable())
+        payload = image.layout.payload(image.stripe.length)
+        self._unreadable = payload & (lost | ~image.verifiable())
         self._writes, self._columns = writes, set(writes)
 
     def take_writes(self) -> list[tuple[int, Pieces]]:
@@ -62,7 +63,8 @@ def check_stripe(stripe: Stripe, disks: Disks, chunks: Chunks) -> Findings:
     if is_intact(stripe, chunks):
         return _nothing_wrong(stripe)
     image, headers = _inspect(stripe, disks, chunks)
-    lost = lost_cells(stripe, image.erased) | (_data(stripe) & ~image.verifiable())
+    unverifiable = stripe.layout.payload(stripe.length) & ~image.verifiable()
+    lost = lost_cells(stripe, image.erased) | unverifiable
     return Findings(_count_bad(image, headers), image.erased, lost)
 
 
@@ -110,7 +112,9 @@ def lost_cells(stripe: Stripe, erased: Mask) -> Mask:
     columns = set(layout.code.column_of[erased].tolist()) - {-1}
     if len(columns) <= layout.code.tolerates:
         return np.zeros_like(erased)
-    return layout.planner.plan(erased, _data(stripe), layout.padding(stripe.length)).lost
+    return layout.planner.plan(
+        erased, layout.payload(stripe.length), layout.padding(stripe.length)
+    ).lost
 
 
 def _fewest_reads(stripe: Stripe) -> Planning:
@@ -122,10 +126,6 @@ def _fewest_reads(stripe: Stripe) -> Planning:
 def _nothing_wrong(stripe: Stripe) -> Findings:
     code = stripe.layout.code
     return Findings({}, code.column_of < 0, np.zeros(code.cells, bool))
-
-
-def _data(stripe: Stripe) -> Mask:
-    return stripe.layout.every_cell < -(-stripe.length // CELL_BYTES)
 
 
 def header_of(stripe: Stripe, column: int) -> bytes:
