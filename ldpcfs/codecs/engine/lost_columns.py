@@ -81,9 +81,8 @@ class LostColumns:
     def by_elimination(self) -> Steps:
         """In place: each term of a syndrome starts in the cell that it will become."""
         code, erased = self._code, self._erased
-        lost = self._lost[
-            ::-1
-        ]  # Parity has the least slopes. Solved last, a read can leave it out.
+        # Parity has the least slopes. Coming first, it is solved last, so a read can leave it out.
+        lost = self._lost[::-1]
         slopes, columns = code.slopes[lost].tolist(), code.cells[lost]
         temporaries = len(erased) + np.arange(columns.size).reshape(columns.shape)
         slots = np.where((columns != NOTHING) & erased[columns], columns, temporaries)

@@ -141,9 +141,11 @@ def _substitute(
         row, term, theirs = prime - 1, (turned - 1) % prime, syndromes + other * prime * BLOCK_BYTES
         # A column's cells are prefetched one division early. The first two columns have no such
         # division, so they use others that have time to spare.
-        coming = (
-            column if other == 1 else other - 2 if other < 4 and column == len(lost) - 1 else -1
-        )
+        coming = -1
+        if other == 1:
+            coming = column
+        elif 2 <= other < 4 and column == len(lost) - 1:
+            coming = other - 2
         quotient = next_weight = zeros()
         store(own + term * BLOCK_BYTES, quotient)
         for turn in range(prime - 1):
