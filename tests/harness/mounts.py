@@ -133,8 +133,14 @@ class Site:
         return done
 
     def adopt_daemon(self):
-        owners = (read_owner(path.read_bytes()) for path in self.pool.glob("*/owner"))
-        running = {owner.process for owner in owners if owner and is_running(owner.process)}
+        running = set()
+
+        def is_announced():
+            owners = (read_owner(path.read_bytes()) for path in self.pool.glob("*/owner"))
+            running.update(it.process for it in owners if it and is_running(it.process))
+            return running
+
+        wait_until(is_announced, 10)  # A scrub rewrites all the notes at once.
         (self.daemon,) = running
         self._daemons.append(self.daemon)
 
