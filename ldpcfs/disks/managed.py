@@ -383,9 +383,11 @@ class ManagedDisk:
         if made_up:
             raise os_error(sparing.CHECK_AGAIN, "it has bad sectors")
 
-    def recover_fill(self, name: str, error: OSError) -> None:
-        """After `fill` or `settle` has failed: write what there is of the file elsewhere, and raise
-        `sparing.CHECK_AGAIN`. Failing that, delete it, or a later attempt could take it for whole.
+    def recover_fill(self, name: str, error: OSError) -> OSError:
+        """Write what there is of a new file elsewhere, after `fill` or `settle` has failed.
+
+        Returns a `sparing.CHECK_AGAIN` if that worked. Otherwise it returns the cause, and deletes
+        the file, which a later attempt could take for whole.
         """
         try:
             self.write_elsewhere(name, [], error, Keep.WHAT_READS)
@@ -393,8 +395,8 @@ class ManagedDisk:
             if second.errno != sparing.CHECK_AGAIN:
                 with contextlib.suppress(OSError):
                     self.backend.delete(name)
-                raise
-        raise os_error(sparing.CHECK_AGAIN, "it has bad sectors")
+            return second
+        return os_error(sparing.CHECK_AGAIN, "it has bad sectors")
 
     def settle(self, name: str) -> None:
         """Make a file durable, whoever wrote it, even a process that has since been killed."""

@@ -56,9 +56,9 @@ class Rewriter:
         if self._streams and error and not self._disk.stalled:
             self._streams = False
             try:
-                call(self._disk, self._disk.recover_fill, self._name, error)
-            except OSError as outcome:
-                self._error = outcome
+                self._error = call(self._disk, self._disk.recover_fill, self._name, error)
+            except OSError as refusal:
+                self._error = refusal
         return self._error
 
     def _wait(self, leave: int) -> OSError | None:

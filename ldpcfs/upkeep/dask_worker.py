@@ -109,9 +109,9 @@ class _Borrowed(ManagedDisk):
         self._check_permit()
         super().fill(name, pieces, is_new)
 
-    def recover_fill(self, name: str, error: OSError) -> None:
+    def recover_fill(self, name: str, error: OSError) -> OSError:
         self._check_permit()
-        super().recover_fill(name, error)
+        return super().recover_fill(name, error)
 
     def store(self, name: str, parts: Sequence[Buffer]) -> None:
         self._check_permit()
