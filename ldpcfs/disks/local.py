@@ -60,7 +60,7 @@ class LocalDisk(Disk):
             self._root = Descriptor(os.open(self.location, os.O_RDONLY | os.O_DIRECTORY))
             mount = mount_holding(self.location)
             kind, self._storage = mount.kind, mount.storage
-            self.instant, self._opens_at_once = kind in ("tmpfs", "ramfs"), kind in _LOCAL_KINDS
+            self.instant, self._opens_at_once = mount.is_in_memory, kind in _LOCAL_KINDS
             self.caches, self.shared = not self.instant, kind.partition(".")[0] in _SHARED_KINDS
             self._no_wait = 0 if self.instant else os.RWF_NOWAIT
             _opened.add(self)
