@@ -21,7 +21,7 @@ from harness.devices import (
     system_tool,
     unmount_filesystem,
 )
-from harness.mounts import MIB, Site, as_root, assert_holds, fill, wait_until
+from harness.mounts import MIB, Site, as_root, assert_holds, assert_pool_holds, fill, wait_until
 from harness.platters import SECTOR, drive_with_bad_sectors, ruin_free_space
 from harness.pools import job
 from ldpcfs.disks.local import LocalDisk
@@ -41,13 +41,6 @@ def mount_image(site, point, kind, size_mib, options="defaults"):
 
 def largest(directory):
     return max((path for path in directory.rglob("*") if path.is_file()), key=os.path.getsize)
-
-
-def assert_pool_holds(site, files):
-    with ldpcfs.open_pool(site.pool) as volume:
-        for name, data in files.items():
-            with volume.open(name) as file:
-                assert file.read() == data
 
 
 def append_durably(path, count):
@@ -83,7 +76,7 @@ def test_sectors_that_refuse_writes_cost_the_pool_no_disk(site, place):
         assert "cannot write to" not in site.log()
         assert site.report("scrub")["state"] == "healthy"
         site.delete_disks(1)
-        assert_pool_holds(site, files)
+        assert_pool_holds(site.pool, files)
 
 
 def test_a_rebuild_and_a_replacement_write_around_bad_sectors(site):
@@ -148,32 +141,35 @@ def test_an_append_makes_up_no_bytes_and_does_not_linger_on_a_dying_drive(disk, 
     assert reads.call_count == 2
 
 
-def test_a_repair_that_had_to_make_up_bytes_says_so(disk, monkeypatch):
+@contextlib.contextmanager
+def unreadable(monkeypatch, disk, start, end):
+    """Within the block, the device cannot give this range of `meta/file`."""
+
     def read_device(name, pieces):
         ((offset, into),) = pieces
-        if name == "meta/file" and offset <= 2 * SECTOR < offset + len(into):
+        if name == "meta/file" and offset < end and start < offset + len(into):
             raise os_error(errno.EIO)
         return real(name, pieces)
 
     real = disk.backend.read_device
-    failing(monkeypatch, disk, "write", times=1)
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="bad sectors"):
+    with monkeypatch.context() as patch:
         patch.setattr(disk.backend, "read_device", read_device)
+        yield
+
+
+def test_a_repair_that_had_to_make_up_bytes_says_so(disk, monkeypatch):
+    failing(monkeypatch, disk, "write", times=1)
+    with (
+        unreadable(monkeypatch, disk, 2 * SECTOR, 3 * SECTOR),
+        pytest.raises(OSError, match="bad sectors"),
+    ):
         disk.patch("meta/file", [(0, b"b" * SECTOR)])
     assert disk.read_file("meta/file", MIB)[::SECTOR] == b"ba\0a"
 
 
 def test_an_append_does_not_need_the_padding_after_it(disk, monkeypatch):
-    def read_device(name, pieces):
-        ((offset, into),) = pieces
-        if name == "meta/file" and offset + len(into) > SECTOR:
-            raise os_error(errno.EIO)
-        return real(name, pieces)
-
-    real = disk.backend.read_device
     failing(monkeypatch, disk, "sync", times=1)
-    with monkeypatch.context() as patch:
-        patch.setattr(disk.backend, "read_device", read_device)
+    with unreadable(monkeypatch, disk, SECTOR, 4 * SECTOR):
         disk.extend("meta/file", SECTOR, b"b" * SECTOR)
     assert disk.read_file("meta/file", MIB)[::SECTOR] == b"ab\0\0"
 
@@ -223,8 +219,7 @@ def test_a_file_whose_sync_failed_is_not_kept_for_reading_back_right(
     assert not kept and sorted(site.disk(1).glob("chunks/*/*")) == segments
     if takes_new_files:
         site.delete_disks(1)
-    with ldpcfs.open_pool(site.disk(2)) as volume, volume.open("f") as file:
-        assert file.read() == data
+    assert_pool_holds(site.disk(2), {"f": data})
 
 
 def is_open_as(path, file):
@@ -325,4 +320,4 @@ def test_a_file_that_is_cut_short_while_it_grows_is_not_appended_to(site):
     wait_until(lambda: site.run("status", site.mnt, expect=None).returncode == 0)
     site.unmount()
     site.delete_disks(1)
-    assert_pool_holds(site, files)
+    assert_pool_holds(site.pool, files)

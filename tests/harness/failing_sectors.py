@@ -12,10 +12,9 @@ import shutil
 import time
 from collections import Counter
 
-import ldpcfs
 from harness.devices import forget_cached
 from harness.killing import Load
-from harness.mounts import MIB, assert_holds, wait_until
+from harness.mounts import MIB, assert_holds, assert_pool_holds, wait_until
 from harness.platters import SECTOR, drive_with_bad_sectors, ruin_free_space
 
 _DRIVE_MIB = 64
@@ -147,10 +146,7 @@ class _Run:
         hidden = {site.disk(number): site.root / f"hidden{number}" for number in (1, 2)}
         for place, other in hidden.items():
             place.rename(other)
-        with ldpcfs.open_pool(site.pool) as volume:
-            for name, data in self.files.items():
-                with volume.open(name) as file:
-                    assert file.read() == data, name
+        assert_pool_holds(site.pool, self.files)
         for place, other in hidden.items():
             other.rename(place)
         site.mount()

@@ -13,6 +13,7 @@ import threading
 import time
 from pathlib import Path
 
+import ldpcfs
 from ldpcfs.format.labels import read_owner
 from ldpcfs.support.mounts import is_within, mounts
 from ldpcfs.tools.create import create
@@ -201,6 +202,14 @@ def fill(directory, seed=0, big=24 * MIB):
 
 def assert_holds(directory, files):
     assert [name for name, data in files.items() if uncached(directory / name) != data] == []
+
+
+def assert_pool_holds(pool, files):
+    """As `assert_holds`, for a pool that is not mounted."""
+    with ldpcfs.open_pool(pool) as volume:
+        for name, data in files.items():
+            with volume.open(name) as file:
+                assert file.read() == data, name
 
 
 class Writer(threading.Thread):

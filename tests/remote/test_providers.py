@@ -6,7 +6,7 @@ import random
 import pytest
 
 import ldpcfs
-from harness.mounts import MIB, run_create
+from harness.mounts import MIB, assert_pool_holds, run_create
 from harness.providers import Refusal
 from ldpcfs.control.protocol import Request
 from ldpcfs.disks.locations import disk_at
@@ -29,13 +29,6 @@ def store(disk, name, size=2 * MIB):
     with ldpcfs.open_pool(disk, write=True) as pool, pool.open(f"/{name}", "wb") as file:
         file.write(data)
     return {name: data}
-
-
-def assert_pool_holds(disk, files):
-    with ldpcfs.open_pool(disk) as pool:
-        for name, data in files.items():
-            with pool.open(f"/{name}", "rb") as file:
-                assert file.read() == data
 
 
 def state_after(job, disk):
