@@ -121,7 +121,24 @@ def can_hand_over(pool: Pool, member: Member) -> bool:
 def check_place(pool: Pool, member: Member, disk: ManagedDisk) -> Label | None:
     """Raise unless the member's successor may go there. Returns the label that is there."""
     check_new_place(pool, disk.location, instead_of=member)
-    return _check_vacant(pool, member, disk)
+    label = _check_vacant(pool, member, disk)
+    if label and label.disk == member.id and member.writable and _is_same(member.disk, disk):
+        raise PoolError(f"{disk.location} is another way to {member.location}, and not a new disk")
+    return label
+
+
+def _is_same(ours: ManagedDisk, other: ManagedDisk) -> bool:
+    """Return whether a new file shows in both. Neither paths nor locks tell through mergerfs."""
+    name = names.draft(secrets.randbits(32))
+    try:
+        call(ours, ours.store, name, [])  # Even a full disk takes an empty file.
+        call(other, other.read, name, [(0, memoryview(bytearray(1)))])
+    except OSError:
+        return False
+    finally:
+        with contextlib.suppress(OSError):
+            call(ours, ours.delete, [name])
+    return True
 
 
 def ready_place(pool: Pool, disk: ManagedDisk) -> None:
