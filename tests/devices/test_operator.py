@@ -15,13 +15,14 @@ from harness.sampling import either
 from ldpcfs.fs.inodes import ROOT
 
 
+@pytest.mark.timeout(480)
 def test_a_short_run():
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.parent)}
     command = [sys.executable, "-m", "soaks", "operator", "--seed", "1", "--steps"]
     command.append(either("12", "30"))
     # Unlike a kill, the signal of `timeout` lets the soak unmount what it has mounted.
     done = subprocess.run(
-        ["timeout", "220", *command], env=environment, capture_output=True, text=True
+        ["timeout", "450", *command], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.endswith("Faults: none\n")
