@@ -2,14 +2,13 @@
 column's own disk cannot give.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..disks.base import pieces_of
-from ..disks.deadlines import Calls, call
+from ..disks.deadlines import Calls
 from ..disks.managed import ManagedDisk
 from ..disks.scheduler import in_background
 from ..disks.sparing import CHECK_AGAIN
@@ -46,26 +45,19 @@ def copy_column(
     """Durably. Returns False if some cells are lost, or the segment has since been deleted.
 
     If the target has a file already, its good chunks are kept, and only verified bytes go over
-    the others. `step` is told the length of each stripe, and may raise to stop the work. If a
-    write fails, the file is deleted, unless the column's own disk has gone.
+    the others. `step` is told the length of each stripe, and may raise to stop the work.
     """
     for attempt in range(ATTEMPTS):
         # Only the first attempt counts its stripes.
-        is_whole, error = _copy(segment, disks, column, target, _silently if attempt else step)
+        is_whole, error = _copy(
+            segment, disks, column, target, (lambda _: step(0)) if attempt else step
+        )
         if not error:
             return is_whole
         if error.errno != CHECK_AGAIN:
             break
     assert error is not None
-    if disks[column] and not target.stalled:
-        # A cache may hold what the device lacks, and the next copy would keep that.
-        with contextlib.suppress(OSError):
-            call(target, target.delete, [segment.name])
     raise PoolError(f"cannot write to {target.location}: {cause(error)}")
-
-
-def _silently(length: int) -> None:
-    pass
 
 
 def _copy(
