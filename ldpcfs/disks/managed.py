@@ -374,7 +374,7 @@ class ManagedDisk:
         if not (self._local and self._local.caches and error.errno in sparing.MEDIUM_ERRORS):
             raise error
         try:
-            made_up = sparing.rewrite(self._local, name, pieces, keep, self._account)
+            made_up = sparing.rewrite(self._local, name, pieces, keep, self.deadline, self._account)
         except OSError as second:
             raise (second if second.errno in (errno.ENOSPC, errno.EDQUOT) else error) from None
         log.warning("%s refused a write to %s, which was written anew", self.location, name)

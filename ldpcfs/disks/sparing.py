@@ -8,6 +8,7 @@ import contextlib
 import errno
 import os
 import secrets
+import time
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
@@ -24,8 +25,10 @@ CHECK_AGAIN = errno.ERESTART
 
 After any other, reading the file proves nothing: a cache that we cannot bypass may be answering.
 """
-_ATTEMPTS, _MOST_ATTEMPTS = 3, 12
-"""At a new file. One that takes bad sectors out of use counts only towards the second."""
+_ATTEMPTS_IN_VAIN = 3
+"""At a new file. These are the ones that fail without taking bad sectors out of use."""
+_ATTEMPTS = 12
+"""Of any kind. More are made while there is time, since a scratch spoils many places in a row."""
 _MOST_SPARED_FILES = 256
 """A drive with more is not worth keeping."""
 _MOST_MADE_UP = 1024
@@ -47,15 +50,16 @@ class Keep(Enum):
 
 
 def rewrite(
-    disk: LocalDisk, name: str, pieces: Pieces, keep: Keep, step: Callable[[], None]
+    disk: LocalDisk, name: str, pieces: Pieces, keep: Keep, seconds: float, step: Callable[[], None]
 ) -> int:
     """Replace a file durably by a new one with these pieces. Returns how many sectors it made up.
 
     The old file stays until the new one has been read back from the device. Raises OSError if the
-    drive does not take the new file either. `step` is told of each call that succeeds, so a drive
-    that only fails still misses its deadline.
+    drive does not take the new file either, for which it has about `seconds`. `step` is told of
+    each call that succeeds, so a drive that only fails still misses its deadline.
     """
-    if sum(map(names.is_spared, disk.listing(f"{names.META}/"))) >= _MOST_SPARED_FILES:
+    most = _MOST_SPARED_FILES - sum(map(names.is_spared, disk.listing(f"{names.META}/")))
+    if most <= 0:
         raise os_error(errno.EIO, "too many of its sectors refuse writes")
     content, unreadable = bytearray(), list[int]()
     if keep is not Keep.NOTHING:
@@ -65,7 +69,7 @@ def rewrite(
         content[offset : offset + len(data)] = data
     drafts: list[str] = []
     try:
-        draft = _write_draft(disk, memoryview(content), drafts, step)
+        draft = _write_draft(disk, memoryview(content), most, seconds, drafts, step)
         if any(_read_sector(disk, name, sector) is not None for sector in unreadable):
             raise os_error(errno.EIO)  # The whole drive was failing for a moment.
         with contextlib.suppress(OSError):
@@ -124,11 +128,18 @@ def _read_sector(disk: LocalDisk, name: str, offset: int) -> memoryview | None:
 
 
 def _write_draft(
-    disk: LocalDisk, content: memoryview, drafts: list[str], step: Callable[[], None]
+    disk: LocalDisk,
+    content: memoryview,
+    most: int,
+    seconds: float,
+    drafts: list[str],
+    step: Callable[[], None],
 ) -> str:
     """A new file that holds the content. Each attempt joins `drafts`, and keeps bad sectors."""
-    in_vain = 0
-    while in_vain < _ATTEMPTS and len(drafts) < _MOST_ATTEMPTS:
+    in_vain, give_up_at = 0, time.monotonic() + seconds
+    while in_vain < _ATTEMPTS_IN_VAIN and len(drafts) < most:
+        if len(drafts) >= _ATTEMPTS and time.monotonic() > give_up_at:
+            break
         drafts.append(draft := names.draft(secrets.randbits(32)))
         try:
             disk.put(draft, [content])

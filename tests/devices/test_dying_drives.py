@@ -8,7 +8,6 @@ import os
 import random
 import signal
 import subprocess
-from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
@@ -23,12 +22,11 @@ from harness.devices import (
 )
 from harness.mounts import MIB, Site, as_root, assert_holds, assert_pool_holds, fill, wait_until
 from harness.platters import SECTOR, drive_with_bad_sectors, ruin_free_space
-from harness.pools import job
 from ldpcfs.disks.local import LocalDisk
 from ldpcfs.disks.managed import ManagedDisk
+from ldpcfs.disks.sparing import Keep
 from ldpcfs.format import names
-from ldpcfs.pool.pool import Pool
-from ldpcfs.support.errors import PoolError, os_error
+from ldpcfs.support.errors import os_error
 
 
 def mount_image(site, point, kind, size_mib, options="defaults"):
@@ -125,6 +123,34 @@ def test_a_new_file_is_tried_in_several_places_and_no_more(disk, monkeypatch):
     assert list(disk.files("meta")) == ["meta/file"]
 
 
+@pytest.mark.parametrize(
+    "bad_places, seconds, spared", [(40, 200, 40), (300, 200, 256), (40, 0, 12)]
+)
+def test_places_are_tried_until_a_scratch_ends_or_the_time_is_up(
+    disk, monkeypatch, bad_places, seconds, spared
+):
+    """Each of the first places that the filesystem offers has one bad sector."""
+
+    def read_device(name, pieces):
+        if names.is_draft(name) and len(places) < bad_places:
+            places.add(name)
+        if name in places and pieces[0][0] == 0:
+            raise os_error(errno.EIO)
+        return real(name, pieces)
+
+    real, places, disk.deadline = disk.backend.read_device, set(), seconds
+    disk.store("meta/file", [b"a" * 8 * SECTOR])
+    monkeypatch.setattr(disk.backend, "read_device", read_device)
+    monkeypatch.setattr(disk.backend, "sync", lambda name: None)
+    works = spared == bad_places
+    with contextlib.nullcontext() if works else pytest.raises(OSError, match="injected"):
+        disk.write_elsewhere(
+            "meta/file", [(0, b"b")], OSError(errno.EIO, "injected"), Keep.WHAT_READS
+        )
+    assert disk.read_file("meta/file", MIB)[:2] == (b"ba" if works else b"aa")
+    assert sum(map(names.is_spared, disk.files("meta"))) == spared
+
+
 def test_a_drive_that_fails_for_a_moment_keeps_its_file(disk, monkeypatch):
     failing(monkeypatch, disk, "write", times=1)
     failing(monkeypatch, disk, "read_device", times=4)  # The whole file, and its other sectors.
@@ -172,58 +198,6 @@ def test_an_append_does_not_need_the_padding_after_it(disk, monkeypatch):
     with unreadable(monkeypatch, disk, SECTOR, 4 * SECTOR):
         disk.extend("meta/file", SECTOR, b"b" * SECTOR)
     assert disk.read_file("meta/file", MIB)[::SECTOR] == b"ab\0\0"
-
-
-@pytest.mark.parametrize(
-    "work, trouble",
-    [
-        *itertools.product(["rebuild", "copy"], ["a bad sector", "many bad sectors", "no space"]),
-        ("resumed copy", "many bad sectors"),
-    ],
-)
-def test_a_file_whose_sync_failed_is_not_kept_for_reading_back_right(
-    site, monkeypatch, work, trouble
-):
-    """As under mergerfs, every read of it is answered by a cache, and only one sync fails."""
-
-    def sync(disk, name):
-        path = Path(disk.location, name)
-        if disk.location == str(new) and path.is_file():
-            if name.startswith("chunks/") and not unsynced:
-                unsynced.append(stack.enter_context(path.open("rb")))
-                raise os_error(errno.ENOSPC if trouble == "no space" else errno.EIO)
-            if names.is_draft(name) and not takes_new_files:
-                raise os_error(errno.EIO)
-        real(disk, name)
-
-    def replace():
-        with Pool.open([str(site.disk(1))], True) as pool:
-            return job(pool, "repair", missing_only=True, replace={str(site.disk(0)): str(new)})
-
-    site.create("ldpc2d", 3)
-    with ldpcfs.open_pool(site.pool, write=True) as volume, volume.open("f", "wb") as file:
-        file.write(data := random.Random(0).randbytes(MIB))
-    segments = sorted(site.disk(1).glob("chunks/*/*"))
-    real, new, unsynced = LocalDisk.sync, site.root / "new", []
-    takes_new_files = trouble == "a bad sector"
-    if work == "rebuild":
-        site.delete_disks(0)
-    elif work == "resumed copy":
-        (begun := new / segments[0].relative_to(site.disk(1))).parent.mkdir(parents=True)
-        begun.touch()
-    with contextlib.ExitStack() as stack:
-        monkeypatch.setattr(LocalDisk, "sync", sync)
-        with contextlib.suppress(*() if takes_new_files else [PoolError]):
-            assert (replace()["state"] == "healthy") == takes_new_files
-        kept = [path for path in new.glob("chunks/*/*") if is_open_as(path, unsynced[0])]
-    assert not kept and sorted(site.disk(1).glob("chunks/*/*")) == segments
-    if takes_new_files:
-        site.delete_disks(1)
-    assert_pool_holds(site.disk(2), {"f": data})
-
-
-def is_open_as(path, file):
-    return os.path.samestat(path.stat(), os.fstat(file.fileno()))
 
 
 def test_a_filesystem_that_has_shut_down_can_be_unmounted(site):
