@@ -122,23 +122,30 @@ def check_place(pool: Pool, member: Member, disk: ManagedDisk) -> Label | None:
     """Raise unless the member's successor may go there. Returns the label that is there."""
     check_new_place(pool, disk.location, instead_of=member)
     label = _check_vacant(pool, member, disk)
-    if label and label.disk == member.id and member.writable and _is_same(member.disk, disk):
+    if label and label.disk == member.id and member.readable and _is_same(member.disk, disk):
         raise PoolError(f"{disk.location} is another way to {member.location}, and not a new disk")
     return label
 
 
-def _is_same(ours: ManagedDisk, other: ManagedDisk) -> bool:
-    """Return whether a new file shows in both. Neither paths nor locks tell through mergerfs."""
+def _is_same(old: ManagedDisk, new: ManagedDisk) -> bool:
+    """Return whether a file made on one shows on both. Through mergerfs, no path or lock tells.
+
+    The old disk may be dying, so it is only asked, and patiently.
+    """
     name = names.draft(secrets.randbits(32))
     try:
-        call(ours, ours.store, name, [])  # Even a full disk takes an empty file.
-        call(other, other.read, name, [(0, memoryview(bytearray(1)))])
-    except OSError:
-        return False
+        call(new, new.store, name, [], patient=True)  # Even a full disk takes an empty file.
+        with contextlib.suppress(OSError):
+            call(old, old.read, name, [(0, memoryview(bytearray(1)))], patient=True)
+            return True
+    except FileNotFoundError:
+        pass  # It lacks a directory that the old disk has.
+    except OSError as error:
+        raise PoolError(f"cannot write to {new.location}: {cause(error)}") from None
     finally:
         with contextlib.suppress(OSError):
-            call(ours, ours.delete, [name])
-    return True
+            call(new, new.delete, [name])
+    return False
 
 
 def ready_place(pool: Pool, disk: ManagedDisk) -> None:
