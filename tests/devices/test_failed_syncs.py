@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import random
+import shutil
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from ldpcfs.disks.local import LocalDisk
 from ldpcfs.format import names
 from ldpcfs.pool.pool import Pool
 from ldpcfs.support.errors import PoolError, os_error
+from ldpcfs.upkeep.replace import check_place, member_at
 
 
 @pytest.fixture
@@ -108,3 +110,13 @@ def test_a_disk_is_not_replaced_by_itself_under_another_name(site, files):
     assert f"{alias} is another way to {site.disk(0)}" in done.stderr
     assert not any(map(names.is_draft, (f"meta/{it.name}" for it in alias.glob("meta/*"))))
     assert site.report("scrub")["state"] == "healthy"
+
+
+def test_telling_a_copy_from_its_original_writes_nothing_to_the_original(site, files):
+    shutil.copytree(site.disk(0), copy := site.root / "copy")
+    with Pool.open([str(site.disk(1))], True) as pool:
+        member, meta = member_at(pool, str(site.disk(0))), site.disk(0) / "meta"
+        os.utime(meta, ns=(0, 0))
+        with contextlib.closing(pool.environment.disk(str(copy))) as disk:
+            assert check_place(pool, member, disk).disk == member.id
+        assert meta.stat().st_mtime_ns == 0
