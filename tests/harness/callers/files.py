@@ -125,7 +125,9 @@ class SharedFile:
             yield kind, "; ".join(lines)
 
     def check_hole(self, call, start, end):
-        length = min(end, self.size.bounds(call)[1]) - start
+        # After an append that was cut off the size has no bound, but nothing certain lies further.
+        ends = (change.end for change in self.content.changes if change.end < END)
+        length = min(end, self.size.bounds(call)[1], max(ends, default=0)) - start
         yield from self.check_bytes(call, start, bytes(max(length, 0)), FALSE_HOLE)
 
     def check_status(self, call, status):
