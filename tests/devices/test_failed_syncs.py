@@ -83,11 +83,12 @@ def test_a_new_file_whose_sync_failed_is_not_kept_for_reading_back_right(
             cure()
             assert repair(site, new) == "healthy"
         assert not os.path.samestat(path.stat(), os.fstat(unsynced[0].fileno()))
+    assert segment_file(site, disk) == path  # The segment was not moved.
     site.delete_disks(1)
     assert_pool_holds(site.disk(2), files)
 
 
-@pytest.mark.parametrize("code", [errno.EIO, errno.EIO])
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EIO])
 def test_a_failed_copy_keeps_what_only_the_new_disk_has(site, files, monkeypatch, code):
     old, copy = segment_file(site, site.disk(0)), segment_file(site, new := site.root / "new")
     content = old.read_bytes()
