@@ -100,7 +100,7 @@ def test_a_frame_whose_syncs_fail_is_not_acknowledged(tmp_path, monkeypatch):
         for member in pool.members:
             member.disk.backend.instant = False
         answer_with(monkeypatch, [enumerate([0, errno.EIO, 0, errno.EIO, errno.EIO])])
-        monkeypatch.setattr("ldpcfs.disks.sparing._ATTEMPTS", 0)  # No other sectors take it.
+        monkeypatch.setattr("ldpcfs.disks.sparing._MOST_SPARED_FILES", 0)  # It is not rewritten.
         write(pool, b"/failing", b"data")
         with pytest.raises(OSError, match="majority"):
             pool.store.sync()
