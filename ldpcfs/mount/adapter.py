@@ -165,8 +165,7 @@ class Adapter(Binding):
 
     def unlink(self, request: int, parent: int, name: bytes, directory: bool = False) -> None:
         number = self._tree.remove(parent, name, directory)
-        if self._syncs_names:
-            self._sync((parent, name), (number, None))
+        self._names_changed((parent, name), (number, None))
         reply_error(request, 0)
 
     def rmdir(self, request: int, parent: int, name: bytes) -> None:
@@ -178,8 +177,7 @@ class Adapter(Binding):
         old, new = (parent, name), (new_parent, new_name)
         for directory in self._nodes.rename(old, new, flags, caller(request)[:2]):
             self._invalidation.drop_pages(directory)
-        if self._syncs_names:
-            self._sync(old, new)
+        self._names_changed(old, new)
         if (ROOT, DIRECTORY) in (old, new):
             self._log_warnings()
         reply_error(request, 0)
@@ -204,8 +202,7 @@ class Adapter(Binding):
         # Never DIRECT_IO: the kernel orders only writes through its cache against readers and
         # mappings. With others, a reader can see zeros at the end, and a mapping can undo a write.
         FILE.pack_into(MEMORY, info, FILE.unpack_from(MEMORY, info)[0], libfuse.KEEP_CACHE)
-        if self._syncs_names:
-            self._sync((parent, name))
+        self._names_changed((parent, name))
         libfuse.reply_create(request, self._entry(inode), info)
 
     def tmpfile(self, request: int, parent: int, mode: int, info: int) -> None:
@@ -361,16 +358,27 @@ class Adapter(Binding):
         return ENTRY.pack(number, generation, status_of(inode), seconds, seconds)
 
     def _reply_new(self, request: int, parent: int, name: bytes, inode: Inode) -> None:
-        if self._syncs_names:
-            self._sync((parent, name), (inode.number, None))
+        self._names_changed((parent, name), (inode.number, None))
         reply_entry(request, self._entry(inode))
+
+    def _names_changed(self, *changes: Change) -> None:
+        """Drop the listings of the directories, and sync if the mount's options ask for that.
+
+        The kernel looks for changes only at the start of a listing, and only if its cache is
+        complete. If an older listing completes it later, the newer one goes on with old entries.
+        """
+        for directory, name in changes:
+            if name is not None:
+                self._invalidation.drop_pages(directory)
+        if self._syncs_names:
+            self._sync(*changes)
 
     def _reply_changed(self, request: int, number: int) -> None:
         if self._syncs_all:
             self._sync((number, None))
         reply_error(request, 0)
 
-    def _sync(self, *changes: tuple[int, bytes | None]) -> None:
+    def _sync(self, *changes: Change) -> None:
         """If it fails, the kernel will think that the changes were not made."""
         try:
             self._pool.store.sync()

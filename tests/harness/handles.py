@@ -1,4 +1,4 @@
-"""File handles, as an NFS server uses them."""
+"""File handles and directory cookies, as an NFS server uses them."""
 
 import ctypes
 import os
@@ -24,3 +24,15 @@ def through(site, handle, action):
         return action(descriptor)
     finally:
         os.close(descriptor)
+
+
+def next_entries(descriptor, most_bytes):
+    """The next piece of a listing: names and their cookies."""
+    buffer = ctypes.create_string_buffer(most_bytes)
+    size, at, found = _libc.getdents64(descriptor, buffer, most_bytes), 0, []
+    assert size >= 0
+    while at < size:
+        cookie, length = struct.unpack_from("8xqH", buffer, at)
+        found.append((buffer[at + 19 : at + length].partition(b"\0")[0].decode(), cookie))
+        at += length
+    return found

@@ -1,17 +1,13 @@
 """File handles and directory cookies, as an NFS server keeps them."""
 
-import ctypes
 import errno
 import os
 import shutil
-import struct
 
 import pytest
 
-from harness.handles import handle_of, through
+from harness.handles import handle_of, next_entries, through
 from harness.privileges import rooted
-
-_libc = ctypes.CDLL(None, use_errno=True)
 
 
 def read(descriptor):
@@ -71,16 +67,12 @@ def test_a_handle_never_leads_to_the_file_that_took_its_number_after_a_crash(sit
 
 def entries_after(path, cookie):
     """One small piece of a listing, through a descriptor of its own: names and their cookies."""
-    descriptor, buffer = os.open(path, os.O_RDONLY), ctypes.create_string_buffer(512)
-    os.lseek(descriptor, cookie, os.SEEK_SET)
-    size, at, found = _libc.getdents64(descriptor, buffer, len(buffer)), 0, []
-    os.close(descriptor)
-    assert size >= 0
-    while at < size:
-        cookie, length = struct.unpack_from("8xqH", buffer, at)
-        found.append((buffer[at + 19 : at + length].partition(b"\0")[0].decode(), cookie))
-        at += length
-    return found
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.lseek(descriptor, cookie, os.SEEK_SET)
+        return next_entries(descriptor, 512)
+    finally:
+        os.close(descriptor)
 
 
 def test_a_cookie_outlives_its_entry_and_the_mount(site):
