@@ -4,19 +4,17 @@ import contextlib
 import errno
 import os
 import random
-import shutil
 from pathlib import Path
 
 import pytest
 
 import ldpcfs
-from harness.mounts import MIB, as_root, assert_pool_holds
+from harness.mounts import MIB, assert_pool_holds
 from harness.pools import job
 from ldpcfs.disks.local import LocalDisk
 from ldpcfs.format import names
 from ldpcfs.pool.pool import Pool
 from ldpcfs.support.errors import PoolError, os_error
-from ldpcfs.upkeep.replace import check_place, member_at
 
 
 @pytest.fixture
@@ -68,20 +66,22 @@ def segment_file(site, disk):
 
 
 @pytest.mark.parametrize("trouble", ["a bad sector", "many bad sectors", "no space"])
-@pytest.mark.parametrize("is_copy", [False, True])
+@pytest.mark.parametrize("work", ["a rebuild in place", "a rebuild elsewhere", "a copy"])
 def test_a_new_file_whose_sync_failed_is_not_kept_for_reading_back_right(
-    site, files, monkeypatch, is_copy, trouble
+    site, files, monkeypatch, work, trouble
 ):
     """As under mergerfs, every read of it is answered by a cache."""
-    disk = site.root / "new" if is_copy else site.disk(0)
-    path, new = segment_file(site, disk), disk if is_copy else None
+    new = None if work == "a rebuild in place" else site.root / "new"
+    path = segment_file(site, disk := new or site.disk(0))
     path.unlink(missing_ok=True)
+    if work == "a rebuild elsewhere":
+        site.delete_disks(0)
     code = errno.ENOSPC if trouble == "no space" else errno.EIO
     with failing_syncs(monkeypatch, disk, code, trouble != "a bad sector") as (unsynced, cure):
         assert (repair(site, new) == "healthy") == (trouble == "a bad sector")
         if trouble != "a bad sector":
-            cure()
-            assert repair(site, new) == "healthy"
+            cure()  # A rebuild has given the disk its new place already.
+            assert repair(site, new if work == "a copy" else None) == "healthy"
         assert not os.path.samestat(path.stat(), os.fstat(unsynced[0].fileno()))
     assert segment_file(site, disk) == path  # The segment was not moved.
     site.delete_disks(1)
@@ -102,22 +102,3 @@ def test_a_failed_copy_keeps_what_only_the_new_disk_has(site, files, monkeypatch
         cure()
         assert repair(site, new) == "healthy"
     assert_pool_holds(site.disk(1), files)
-
-
-def test_a_disk_is_not_replaced_by_itself_under_another_name(site, files):
-    (alias := site.root / "alias").mkdir()
-    as_root("mount", "--bind", site.disk(0), alias)
-    done = site.run("disk", "replace", site.pool, 0, alias, "--yes", expect=1)
-    assert f"{alias} is another way to {site.disk(0)}" in done.stderr
-    assert not any(map(names.is_draft, (f"meta/{it.name}" for it in alias.glob("meta/*"))))
-    assert site.report("scrub")["state"] == "healthy"
-
-
-def test_telling_a_copy_from_its_original_writes_nothing_to_the_original(site, files):
-    shutil.copytree(site.disk(0), copy := site.root / "copy")
-    with Pool.open([str(site.disk(1))], True) as pool:
-        member, meta = member_at(pool, str(site.disk(0))), site.disk(0) / "meta"
-        os.utime(meta, ns=(0, 0))
-        with contextlib.closing(pool.environment.disk(str(copy))) as disk:
-            assert check_place(pool, member, disk).disk == member.id
-        assert meta.stat().st_mtime_ns == 0

@@ -3,13 +3,14 @@
 import contextlib
 import errno
 import itertools
+import os
 import random
 import shutil
 
 import pytest
 
 import ldpcfs
-from harness.mounts import MIB, Writer, assert_holds, fill
+from harness.mounts import MIB, Writer, as_root, assert_holds, fill
 from harness.pools import (
     CODECS,
     contents,
@@ -24,6 +25,7 @@ from harness.pools import (
 from harness.sampling import stride
 from harness.simulated import Device, SimulatedDisk
 from ldpcfs.control.protocol import Request
+from ldpcfs.format import names
 from ldpcfs.pool.pool import Pool
 from ldpcfs.stripes.layout import Layout
 from ldpcfs.support.errors import PoolError
@@ -31,6 +33,7 @@ from ldpcfs.support.progress import Interrupted
 from ldpcfs.tools.routing import perform
 from ldpcfs.upkeep import handover
 from ldpcfs.upkeep.rebalance import Load, plan_moves
+from ldpcfs.upkeep.replace import check_place, member_at
 
 CODE = tiny_code("ldpc2d")
 DISKS = places(9)
@@ -448,6 +451,27 @@ def test_all_three_on_a_mount_that_is_in_use(site):
     site.delete_disks(0)
     site.mount()
     assert_holds(site.mnt, files | writer.files)
+
+
+def test_a_disk_is_not_replaced_by_itself_under_another_name(site):
+    site.create("ldpc2d", 3)
+    (alias := site.root / "alias").mkdir()
+    as_root("mount", "--bind", site.disk(0), alias)
+    done = site.run("disk", "replace", site.pool, 0, alias, "--yes", expect=1)
+    assert f"{alias} is another way to {site.disk(0)}" in done.stderr
+    assert not any(names.is_draft(f"meta/{it.name}") for it in alias.glob("meta/*"))
+    assert site.report("scrub")["state"] == "healthy"
+
+
+def test_telling_a_copy_from_its_original_writes_nothing_to_the_original(site):
+    site.create("ldpc2d", 3)
+    shutil.copytree(site.disk(0), copy := site.root / "copy")
+    with Pool.open([str(site.disk(1))], True) as pool:
+        member, meta = member_at(pool, str(site.disk(0))), site.disk(0) / "meta"
+        os.utime(meta, ns=(0, 0))
+        with contextlib.closing(pool.environment.disk(str(copy))) as disk:
+            assert check_place(pool, member, disk).disk == member.id
+        assert meta.stat().st_mtime_ns == 0
 
 
 def test_only_a_retired_disk_of_a_healthy_pool_is_cleared(site):
