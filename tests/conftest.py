@@ -7,9 +7,6 @@ from harness.mounts import Site
 from harness.servers import without_services
 from harness.simulated import Machine
 
-# After a plain `su`, even root lacks these, where `losetup` and `fsfreeze` are.
-os.environ["PATH"] += ":/usr/sbin:/sbin"
-
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

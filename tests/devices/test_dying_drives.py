@@ -17,7 +17,6 @@ from harness.devices import (
     forget_cached,
     halt_filesystem,
     make_filesystem,
-    system_tool,
     unmount_filesystem,
 )
 from harness.mounts import MIB, Site, as_root, assert_holds, assert_pool_holds, fill, wait_until
@@ -254,7 +253,7 @@ def test_a_path_through_a_drive_that_hangs_is_followed_as_far_as_it_can_be(site,
 def test_subvolumes_of_one_filesystem_share_its_space_and_its_fate(site):
     mount_image(site, site.pool, "btrfs", 256)
     for number in range(4):
-        command = [system_tool("btrfs"), "-q", "subvolume", "create", site.disk(number)]
+        command = ["btrfs", "-q", "subvolume", "create", site.disk(number)]
         subprocess.run(command, check=True)
     assert "fail together" in site.run("create", *map(site.disk, range(4))).stdout
     assert site.report("status")["free_bytes"] < 0.75 * 256 * MIB

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import fcntl
 import os
-import shutil
 import struct
 import subprocess
 import sys
@@ -24,14 +23,10 @@ def _ioctl_as_root(path, request, data):
     as_root(sys.executable, "-IS", "-c", _IOCTL, path, request, data.hex())
 
 
-def system_tool(name):
-    return shutil.which(name, path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin")
-
-
 def make_filesystem(image, kind, size_mib, *options):
     with open(image, "wb") as file:
         file.truncate(size_mib * MIB)
-    command = [system_tool(f"mkfs.{kind}"), "-q", *options, image]
+    command = [f"mkfs.{kind}", "-q", *options, image]
     subprocess.run(command, check=True, capture_output=True)
 
 
