@@ -9,6 +9,7 @@ import secrets
 from collections.abc import Sequence
 
 from ..disks.deadlines import call
+from ..disks.local import LocalDisk
 from ..disks.locations import names_account, normalise, real_location
 from ..disks.managed import ManagedDisk
 from ..format import names
@@ -134,7 +135,7 @@ def _is_same(old: ManagedDisk, new: ManagedDisk) -> bool:
     """
     name = names.draft(secrets.randbits(32))
     try:
-        call(new, new.store, name, [], patient=True)  # Even a full disk takes an empty file.
+        call(new, _make_probe, new, name, patient=True)
         with contextlib.suppress(OSError):
             call(old, old.read, name, [(0, memoryview(bytearray(1)))], patient=True)
             return True
@@ -146,6 +147,18 @@ def _is_same(old: ManagedDisk, new: ManagedDisk) -> bool:
         with contextlib.suppress(OSError):
             call(new, new.delete, [name])
     return False
+
+
+def _make_probe(disk: ManagedDisk, name: str) -> None:
+    """Make a file that takes no space, and lies on the same drive as the disk's label.
+
+    mergerfs may put a new file on any of its drives, but a link stays with its original.
+    """
+    if isinstance(disk.backend, LocalDisk):
+        for label in names.LABELS:
+            with contextlib.suppress(OSError):
+                return disk.backend.link(label, name)
+    disk.store(name, [])
 
 
 def ready_place(pool: Pool, disk: ManagedDisk) -> None:

@@ -25,6 +25,7 @@ from harness.pools import (
 from harness.sampling import stride
 from harness.simulated import Device, SimulatedDisk
 from ldpcfs.control.protocol import Request
+from ldpcfs.disks.local import LocalDisk
 from ldpcfs.format import names
 from ldpcfs.pool.pool import Pool
 from ldpcfs.stripes.layout import Layout
@@ -461,6 +462,27 @@ def test_a_disk_is_not_replaced_by_itself_under_another_name(site):
     assert f"{alias} is another way to {site.disk(0)}" in done.stderr
     assert not any(names.is_draft(f"meta/{it.name}") for it in alias.glob("meta/*"))
     assert site.report("scrub")["state"] == "healthy"
+
+
+def test_nor_through_a_union_that_puts_new_files_on_another_drive(site, monkeypatch):
+    def put(disk, name, parts):
+        real(other if disk.location == str(alias) else disk, name, parts)
+
+    site.create("ldpc2d", 3)
+    (alias := site.root / "alias").mkdir()
+    as_root("mount", "--bind", site.disk(0), alias)
+    (site.root / "other/meta").mkdir(parents=True)
+    real, other = LocalDisk.put, LocalDisk(str(site.root / "other"))
+    other.open()
+    monkeypatch.setattr(LocalDisk, "put", put)
+    monkeypatch.setattr(LocalDisk, "sync", lambda disk, name: None)
+    with (
+        contextlib.closing(other),
+        Pool.open([str(site.disk(1))], True) as pool,
+        contextlib.closing(pool.environment.disk(str(alias))) as disk,
+        pytest.raises(PoolError, match="another way"),
+    ):
+        check_place(pool, member_at(pool, str(site.disk(0))), disk)
 
 
 def test_telling_a_copy_from_its_original_writes_nothing_to_the_original(site):
