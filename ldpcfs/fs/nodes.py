@@ -108,17 +108,6 @@ class Nodes:
             self.outdated.told(number)
             return self._held(number)
 
-    def rename(
-        self, old: tuple[int, bytes], new: tuple[int, bytes], flags: int, owner: tuple[int, int]
-    ) -> list[int]:
-        """Returns the directories whose `..` has changed."""
-        with self._transaction():
-            self._tree.rename(old, new, flags, owner)
-            if old[0] == new[0]:
-                return []
-            moved = filter(None, (self._tree.find(*old), self._tree.find(*new)))
-            return [number for number in moved if stat.S_ISDIR(self._inodes.get(number).mode)]
-
     def change(
         self,
         number: int,

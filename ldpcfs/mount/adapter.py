@@ -165,7 +165,8 @@ class Adapter(Binding):
 
     def unlink(self, request: int, parent: int, name: bytes, directory: bool = False) -> None:
         number = self._tree.remove(parent, name, directory)
-        self._names_changed((parent, name), (number, None))
+        if self._syncs_names:
+            self._sync((parent, name), (number, None))
         reply_error(request, 0)
 
     def rmdir(self, request: int, parent: int, name: bytes) -> None:
@@ -175,21 +176,15 @@ class Adapter(Binding):
         self, request: int, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int
     ) -> None:
         old, new = (parent, name), (new_parent, new_name)
-        for directory in self._nodes.rename(old, new, flags, caller(request)[:2]):
-            self._invalidation.drop_pages(directory)
-        self._names_changed(old, new)
+        self._tree.rename(old, new, flags, caller(request)[:2])
+        if self._syncs_names:
+            self._sync(old, new)
         if (ROOT, DIRECTORY) in (old, new):
             self._log_warnings()
         reply_error(request, 0)
 
-    def opendir(self, request: int, number: int, info: int) -> None:
-        """ENOSYS tells the kernel to open directories without us, and to cache their listings."""
-        if self._offered & libfuse.NO_OPENDIR:
-            reply_error(request, errno.ENOSYS)
-        else:
-            libfuse.reply_open(request, info)
-
     def readdirplus(self, request: int, number: int, size: int, cookie: int) -> None:
+        """The kernel is never allowed to cache listings: concurrent ones would then miss names."""
         size = min(size, LARGEST_REQUEST_BYTES)
         nodes = self._nodes if number < IN_SNAPSHOT else self._snapshots
         entries = nodes.entries(number, cookie, size, ENTRY_BYTES)
@@ -202,7 +197,8 @@ class Adapter(Binding):
         # Never DIRECT_IO: the kernel orders only writes through its cache against readers and
         # mappings. With others, a reader can see zeros at the end, and a mapping can undo a write.
         FILE.pack_into(MEMORY, info, FILE.unpack_from(MEMORY, info)[0], libfuse.KEEP_CACHE)
-        self._names_changed((parent, name))
+        if self._syncs_names:
+            self._sync((parent, name))
         libfuse.reply_create(request, self._entry(inode), info)
 
     def tmpfile(self, request: int, parent: int, mode: int, info: int) -> None:
@@ -358,20 +354,9 @@ class Adapter(Binding):
         return ENTRY.pack(number, generation, status_of(inode), seconds, seconds)
 
     def _reply_new(self, request: int, parent: int, name: bytes, inode: Inode) -> None:
-        self._names_changed((parent, name), (inode.number, None))
-        reply_entry(request, self._entry(inode))
-
-    def _names_changed(self, *changes: Change) -> None:
-        """Drop the listings of the directories, and sync if the mount's options ask for that.
-
-        The kernel looks for changes only at the start of a listing, and only if its cache is
-        complete. If an older listing completes it later, the newer one goes on with old entries.
-        """
-        for directory, name in changes:
-            if name is not None:
-                self._invalidation.drop_pages(directory)
         if self._syncs_names:
-            self._sync(*changes)
+            self._sync((parent, name), (inode.number, None))
+        reply_entry(request, self._entry(inode))
 
     def _reply_changed(self, request: int, number: int) -> None:
         if self._syncs_all:

@@ -21,14 +21,9 @@ class Invalidation:
         self._binding, self._ending = binding, False
         self._workers = Workers("invalidate", 8)
 
-    def drop_pages(self, number: int, start: int = 0, length: int = 0) -> None:
-        """With no length, up to the end. For a directory's listing, this never waits."""
-        if not self._ending:
-            libfuse.invalidate_inode(self._binding.session, number, start, length)
-
     def drop_status(self, number: int) -> None:
         """Drop what `stat` shows, and no page. This never waits."""
-        self.drop_pages(number, -1)
+        self._drop_pages(number, -1)
 
     def changed(self, number: int, name: bytes | None = None) -> None:
         """Soon drop all that is cached of an inode, and with it one name if it is a directory."""
@@ -36,7 +31,7 @@ class Invalidation:
 
     def refused(self, number: int, start: int, length: int) -> None:
         """Soon drop the pages of a write that has failed, which may hold its bytes."""
-        self._workers.submit(partial(self.drop_pages, number, start, length))
+        self._workers.submit(partial(self._drop_pages, number, start, length))
 
     def drop_now(self, changes: Sequence[tuple[int, bytes | None]]) -> None:
         """As `changed` for each, but it waits. The caller holds no lock that a request needs."""
@@ -64,4 +59,9 @@ class Invalidation:
         if self._binding.session and not self._ending:
             if name is not None:
                 libfuse.invalidate_entry(self._binding.session, number, name, len(name))
-            self.drop_pages(number)
+            self._drop_pages(number)
+
+    def _drop_pages(self, number: int, start: int = 0, length: int = 0) -> None:
+        """With no length, up to the end."""
+        if not self._ending:
+            libfuse.invalidate_inode(self._binding.session, number, start, length)

@@ -87,9 +87,7 @@ BUFFER = struct.Struct("24xQ8xQ")
 """The size and address of the first buffer in a `fuse_bufvec`."""
 
 ASYNC_READ, EXPORT_SUPPORT, DONT_MASK, READDIRPLUS = (1 << n for n in (0, 4, 6, 13))
-NO_OPEN, PARALLEL_DIROPS, POSIX_ACL, CACHE_SYMLINKS, NO_OPENDIR = (
-    1 << n for n in (17, 18, 19, 23, 24)
-)
+NO_OPEN, PARALLEL_DIROPS, POSIX_ACL, CACHE_SYMLINKS = (1 << n for n in (17, 18, 19, 23))
 SET_MODE, SET_UID, SET_GID, SET_SIZE, SET_ATIME, SET_MTIME = (1 << n for n in range(6))
 SET_ATIME_NOW, SET_MTIME_NOW = 1 << 7, 1 << 8
 
@@ -115,7 +113,7 @@ _KINDS |= {"z": c_size_t, "d": c_double}
 _OPERATIONS = """
     init:p destroy lookup:Qs forget:QQ getattr:Q setattr:Qpi readlink:Q mknod:QsuQ mkdir:Qsu
     unlink:Qs rmdir:Qs symlink:sQs rename:QsQsu link:QQs open:Qp read:Qzqp write:Qpzqp flush release
-    fsync: opendir:Qp readdir releasedir fsyncdir: statfs: setxattr:Qspzi getxattr:Qsz listxattr:Qz
+    fsync: opendir readdir releasedir fsyncdir: statfs: setxattr:Qspzi getxattr:Qsz listxattr:Qz
     removexattr:Qs access create:Qsup getlk setlk bmap ioctl poll write_buf retrieve_reply:pQqp
     forget_multi:zp flock fallocate:Qiqq readdirplus:Qzq copy_file_range:QqpQqpz
     lseek:Qqi

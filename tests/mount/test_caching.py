@@ -25,7 +25,7 @@ def test_what_was_seen_once_needs_no_request(site):
     def run(script):
         return subprocess.check_output(["sh", "-ec", script], cwd=site.mnt, timeout=60)
 
-    script = "ls -a d; stat -c '%s %a %Y' d/*; cat d/s; test ! -e d/absent"
+    script = "stat -c '%s %a %Y' d/f d/s; cat d/s; test ! -e d/absent"
     expected = [run(script) for _ in range(2)][-1]  # A first read changes the access time.
     os.kill(site.daemon, signal.SIGSTOP)
     watchdog = threading.Timer(30, os.kill, (site.daemon, signal.SIGKILL))

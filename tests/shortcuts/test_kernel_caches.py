@@ -3,12 +3,10 @@
 import contextlib
 import errno
 import os
-from functools import partial
 
 import pytest
 
 from harness.devices import Devices
-from harness.handles import next_entries
 from harness.mounts import uncached, wait_until
 from harness.pools import write
 from ldpcfs.pool.pool import Pool
@@ -57,69 +55,6 @@ def test_what_a_repair_corrects_is_seen_by_a_program_that_only_asks_for_attribut
     assert seen() == (False, 5)
     site.run("repair", site.pool)
     wait_until(lambda: seen() == (True, 1), 20)
-
-
-def rest_of_listing(descriptor):
-    pieces = iter(lambda: next_entries(descriptor, 4096), [])
-    return [name for piece in pieces for name, _ in piece]
-
-
-def listed_beside_an_older_listing(directory, change, lead):
-    """The older one stops after `lead` entries for the change, and ends after this one began."""
-    older, newer = (os.open(directory, os.O_RDONLY) for _ in range(2))
-    try:
-        for _ in range(lead):
-            next_entries(older, 32)
-        change()
-        (first,) = next_entries(newer, 32)
-        rest_of_listing(older)
-        return [first[0], *rest_of_listing(newer)]
-    finally:
-        os.close(older)
-        os.close(newer)
-
-
-@pytest.mark.parametrize("count", [3, 300])
-def test_a_listing_shows_a_change_that_came_before_it_whoever_else_is_listing(site, count):
-    """Entries are in the order of their inodes, so `outside` comes before all the others."""
-    site.create("raid6", 4).mount()
-    (outside := site.mnt / "outside").touch()
-    changes = {
-        "link": (lambda at: os.link(outside, at / "new"), {"new"}),
-        "rename in": (lambda at: outside.rename(at / "new"), {"new"}),
-        "rename out": (lambda at: (at / "0").rename(outside), {"0"}),
-        "rename": (lambda at: (at / "0").rename(at / "new"), {"0", "new"}),
-        "unlink": (lambda at: (at / "0").unlink(), {"0"}),
-        "rmdir": (lambda at: (at / "folder").rmdir(), {"folder"}),
-        "create": (lambda at: (at / "new").touch(), {"new"}),
-        "mkdir": (lambda at: (at / "new").mkdir(), {"new"}),
-    }
-    names, wrong = {*map(str, range(count))}, {}
-    for label, (change, changed) in changes.items():
-        (directory := site.mnt / label).mkdir()
-        (directory / "folder").mkdir()
-        for number in range(count):
-            (directory / str(number)).touch()
-        seen = listed_beside_an_older_listing(directory, partial(change, directory), count + 2)
-        if sorted(seen) != sorted(expected := {".", "..", "folder", *names} ^ changed):
-            wrong[label] = expected ^ {*seen}
-    assert not wrong
-
-
-def test_a_listing_shows_a_rollback_or_a_deleted_snapshot_that_came_before_it(site):
-    site.create("raid6", 4).mount()
-    for name in "abc":
-        site.run("snapshot", "create", site.pool, name)
-    (directory := site.mnt / "d").mkdir()
-    (directory / "kept").touch()
-    site.run("snapshot", "create", site.pool, "d")
-    for name in "xyz":
-        (directory / name).touch()
-    roll_back = partial(site.run, "snapshot", "rollback", site.pool, "d", "--yes")
-    delete = partial(site.run, "snapshot", "delete", site.pool, "a")
-    assert listed_beside_an_older_listing(directory, roll_back, 5) == [".", "..", "kept"]
-    seen = listed_beside_an_older_listing(site.mnt / ".snapshots", delete, 5)
-    assert {*"abcd"} & {*seen} == {*"bcd"}
 
 
 CHANGES = {
