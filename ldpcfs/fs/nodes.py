@@ -108,6 +108,14 @@ class Nodes:
             self.outdated.told(number)
             return self._held(number)
 
+    def rename(
+        self, old: tuple[int, bytes], new: tuple[int, bytes], flags: int, owner: tuple[int, int]
+    ) -> list[int]:
+        """Returns the inodes that have the two names afterwards."""
+        with self._transaction():
+            self._tree.rename(old, new, flags, owner)
+            return list(filter(None, (self._tree.find(*old), self._tree.find(*new))))
+
     def change(
         self,
         number: int,
@@ -127,6 +135,9 @@ class Nodes:
     ) -> list[tuple[int, bytes, int, Inode | None]]:
         """The cookie, name, number and inode of entries that follow a cookie, and fit in `room`
         if each takes `entry_bytes` beside its name. The dots come without their inodes.
+
+        An inode that the kernel already has comes with 0 as its number, so that it is not taken
+        again. During an unlink, the kernel would take the new count of links, and then reduce it.
         """
         with self._transaction():
             inodes, entries = self._inodes, []
@@ -139,11 +150,14 @@ class Nodes:
                 room -= entry_bytes + len(name)
                 if room < 0:
                     break
-                inode = inodes.find(number) if cookie > DOTS else None
-                if inode:
+                found = inodes.find(number) if cookie > DOTS else None
+                inode = found.copy() if found else None
+                if inode and number in inodes.open_counts:
+                    inode.number = 0
+                elif inode:
                     self._count(number, 1)
                     self.outdated.found(number)
-                entries.append((cookie, name, number, inode and inode.copy()))
+                entries.append((cookie, name, number, inode))
             return entries
 
     def _held(self, number: int) -> Inode:

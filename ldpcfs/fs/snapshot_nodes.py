@@ -125,7 +125,7 @@ class SnapshotNodes:
         entries: list[Entry] = []
         for at, name, number, inode in files.nodes.entries(directory, cookie, room, entry_bytes):
             found = DIRECTORY_NODE if (directory, at) == (ROOT, DOTS) else node - directory + number
-            entries.append((at, name, found, _as_node(node, inode) if inode else None))
+            entries.append((at, name, found, replace(inode, number=found) if inode else None))
         return entries
 
     def _list_snapshots(self, cookie: int, room: int, entry_bytes: int) -> list[Entry]:

@@ -165,8 +165,7 @@ class Adapter(Binding):
 
     def unlink(self, request: int, parent: int, name: bytes, directory: bool = False) -> None:
         number = self._tree.remove(parent, name, directory)
-        if self._syncs_names:
-            self._sync((parent, name), (number, None))
+        self._names_changed((parent, name), (number, None))
         reply_error(request, 0)
 
     def rmdir(self, request: int, parent: int, name: bytes) -> None:
@@ -176,9 +175,9 @@ class Adapter(Binding):
         self, request: int, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int
     ) -> None:
         old, new = (parent, name), (new_parent, new_name)
-        self._tree.rename(old, new, flags, caller(request)[:2])
-        if self._syncs_names:
-            self._sync(old, new)
+        for moved in self._nodes.rename(old, new, flags, caller(request)[:2]):
+            self._invalidation.drop_status(moved)
+        self._names_changed(old, new)
         if (ROOT, DIRECTORY) in (old, new):
             self._log_warnings()
         reply_error(request, 0)
@@ -197,8 +196,7 @@ class Adapter(Binding):
         # Never DIRECT_IO: the kernel orders only writes through its cache against readers and
         # mappings. With others, a reader can see zeros at the end, and a mapping can undo a write.
         FILE.pack_into(MEMORY, info, FILE.unpack_from(MEMORY, info)[0], libfuse.KEEP_CACHE)
-        if self._syncs_names:
-            self._sync((parent, name))
+        self._names_changed((parent, name))
         libfuse.reply_create(request, self._entry(inode), info)
 
     def tmpfile(self, request: int, parent: int, mode: int, info: int) -> None:
@@ -250,7 +248,9 @@ class Adapter(Binding):
             ):
                 self._invalidation.refused(number, start, size)
             raise
-        if not is_mapped:
+        if is_mapped:
+            self._invalidation.drop_status(number)
+        else:
             self._nodes.extended(number, start + written)
         reply_write(request, written)
 
@@ -354,11 +354,17 @@ class Adapter(Binding):
         return ENTRY.pack(number, generation, status_of(inode), seconds, seconds)
 
     def _reply_new(self, request: int, parent: int, name: bytes, inode: Inode) -> None:
-        if self._syncs_names:
-            self._sync((parent, name), (inode.number, None))
+        self._names_changed((parent, name), (inode.number, None))
         reply_entry(request, self._entry(inode))
 
+    def _names_changed(self, *changes: Change) -> None:
+        for directory in {number for number, name in changes if name is not None}:
+            self._invalidation.drop_status(directory)
+        if self._syncs_names:
+            self._sync(*changes)
+
     def _reply_changed(self, request: int, number: int) -> None:
+        self._invalidation.drop_status(number)
         if self._syncs_all:
             self._sync((number, None))
         reply_error(request, 0)

@@ -24,12 +24,17 @@ def pack_entries(
     generation: Callable[[int], int],
     seconds: int,
 ) -> bytes:
-    """Each is a cookie, a name, a node id and an inode. They may be cached for so many seconds."""
+    """Each is a cookie, a name, a node id and an inode, of which the number 0 leaves only the type.
+
+    They may be cached for so many seconds.
+    """
     parts, pack = [], _ENTRY.pack
     for cookie, name, number, inode in entries:
         length, serial = len(name), serial_of(number)
         if inode is None:
             head = _BARE.pack(serial, cookie, length, _DIRECTORY * (name in (b".", b"..")))
+        elif not inode.number:
+            head = _BARE.pack(serial, cookie, length, inode.mode >> 12)
         else:
             mode, atime, mtime, ctime = inode.mode, inode.atime, inode.mtime, inode.ctime
             if (kind := mode >> 12) == _DIRECTORY:

@@ -22,7 +22,10 @@ class Invalidation:
         self._workers = Workers("invalidate", 8)
 
     def drop_status(self, number: int) -> None:
-        """Drop what `stat` shows, and no page. This never waits."""
+        """Drop what `stat` shows, also from replies that are on their way. This never waits.
+
+        After most changes the kernel drops only what it has, and would keep such a reply for a day.
+        """
         self._drop_pages(number, -1)
 
     def changed(self, number: int, name: bytes | None = None) -> None:

@@ -30,7 +30,7 @@ def everything(files, directory=ROOT, prefix=b""):
         found[path] = status, attributes, content
     listed, cookie = [], 2
     while entries := files.nodes.entries(directory, cookie, 300, 100):
-        files.nodes.forget((number, 1) for _, _, number, _ in entries)
+        files.nodes.forget((inode.number, 1) for *_, inode in entries if inode.number)
         listed, cookie = listed + [name for _, name, _, _ in entries], entries[-1][0]
     assert sorted(listed) == [name for name, *_ in files.tree.list(directory, b"", -1)]
     return found

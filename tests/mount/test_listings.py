@@ -1,6 +1,8 @@
 """Listings of a directory that changes while others list it, which a kernel's cache gets wrong."""
 
 import os
+import subprocess
+import sys
 from functools import partial
 
 import pytest
@@ -70,3 +72,21 @@ def test_a_listing_goes_on_after_its_last_entry_has_been_removed(site):
         assert seen + rest_of_listing(descriptor) == [".", "..", *names]
     finally:
         os.close(descriptor)
+
+
+def test_a_listing_beside_an_unlink_leaves_the_file_its_other_link(site):
+    """The kernel refuses to link a file that it believes to have no name."""
+    site.create("raid6", 4).mount()
+    (listed := site.mnt / "listed").mkdir()
+    (listed / "file").touch()
+    program = "import os\nwhile True: assert all(it.is_file() for it in os.scandir())"
+    listers = [subprocess.Popen([sys.executable, "-c", program], cwd=listed) for _ in range(2)]
+    try:
+        for _ in range(3000):
+            os.link(listed / "file", site.mnt / "link")
+            (site.mnt / "link").unlink()
+        assert [lister.poll() for lister in listers] == [None, None]
+    finally:
+        for lister in listers:
+            lister.kill()
+            lister.wait()

@@ -1,20 +1,25 @@
 """Two calls at once, on a mount that is slowed down where each of them could get past the other."""
 
+import contextlib
+import ctypes
 import mmap
 import os
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
 from harness.callers import aio
+from harness.model import fallocate
 from harness.mounts import Site, uncached
 
 _SLOW_MOUNT = """
 import time
 from ldpcfs.fs.files import Files
+from ldpcfs.fs.nodes import Nodes
 from ldpcfs.fs.tree import Tree
 from ldpcfs.store.data import Data
 from ldpcfs.tools.main import main
@@ -33,15 +38,16 @@ def slow_down(owner, name, before=0, after=0):
 slow_down(Files, "write", before=0.06)
 slow_down(Data, "write", before=0.04)
 slow_down(Tree, "_unlink", before=0.06)
-slow_down(Files, "read", after=AFTER_READ)
+slow_down(SLOW_TO_REPLY, after=AFTER)
 main()
 """
 ROUNDS = range(4)
+_EMPTY_PATH, _FORCE_SYNC = 0x1000, 0x2000
 
 
-def slow_site(directory, after_read):
+def slow_site(directory, method='Files, "read"', after=0):
     with Site(directory) as site:
-        program = _SLOW_MOUNT.replace("AFTER_READ", str(after_read))
+        program = _SLOW_MOUNT.replace("SLOW_TO_REPLY", method).replace("AFTER", str(after))
         command = [sys.executable, "-c", program, "mount", site.create("raid6", 4).pool, site.mnt]
         subprocess.run(command, env=site.environment, cwd=directory, check=True, timeout=100)
         site.adopt_daemon()
@@ -50,12 +56,17 @@ def slow_site(directory, after_read):
 
 @pytest.fixture(scope="module")
 def slow(tmp_path_factory):
-    yield from slow_site(tmp_path_factory.mktemp("races"), 0)
+    yield from slow_site(tmp_path_factory.mktemp("races"))
 
 
 @pytest.fixture
 def slow_to_read(tmp_path):
-    yield from slow_site(tmp_path, 0.15)
+    yield from slow_site(tmp_path, after=0.15)
+
+
+@pytest.fixture(scope="module")
+def slow_to_stat(tmp_path_factory):
+    yield from slow_site(tmp_path_factory.mktemp("races"), 'Nodes, "status"', 0.2)
 
 
 def during(change, action):
@@ -122,3 +133,47 @@ def test_a_reader_at_the_end_of_a_new_log_sees_no_zeros(slow_to_read):
             os.posix_fadvise(reader.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             seen = during(lambda: log.write(b"next\n"), lambda: os.pread(reader.fileno(), 4096, 0))
             assert seen.startswith(b"first\n") and 0 not in seen
+
+
+def store_through_mapping(at, descriptor):
+    with mmap.mmap(descriptor, 0) as memory:
+        memory[0] = 1
+        memory.flush()
+
+
+STATUS_CHANGES = {
+    "create": lambda at, descriptor: os.close(os.open("new", os.O_CREAT, dir_fd=at)),
+    "mkdir": lambda at, descriptor: os.mkdir("new", dir_fd=at),
+    "unlink": lambda at, descriptor: os.unlink("file", dir_fd=at),
+    "rename": lambda at, descriptor: os.rename("file", "new", src_dir_fd=at, dst_dir_fd=at),
+    "attribute": lambda at, descriptor: os.setxattr(descriptor, "user.new", b""),
+    "punch": lambda at, descriptor: fallocate(descriptor, 3, 0, 4096),
+    "mapping": store_through_mapping,
+}
+
+
+def refresh_status(descriptor):
+    buffer = ctypes.create_string_buffer(256)
+    assert ctypes.CDLL(None).statx(descriptor, b"", _EMPTY_PATH | _FORCE_SYNC, 0x7FF, buffer) == 0
+
+
+@pytest.mark.parametrize("change", STATUS_CHANGES)
+def test_a_status_that_a_change_overtakes_is_not_kept(slow_to_stat, change):
+    def status():
+        found = os.fstat(watched)
+        return found.st_nlink, found.st_blocks, found.st_mtime_ns, found.st_ctime_ns
+
+    (directory := slow_to_stat.mnt / change).mkdir()
+    (directory / "file").write_bytes(b"x" * 8192)
+    with contextlib.ExitStack() as stack:
+        at, file = os.open(directory, os.O_RDONLY), os.open(directory / "file", os.O_RDWR)
+        stack.callback(os.close, at)
+        stack.callback(os.close, file)
+        for descriptor in at, file:
+            refresh_status(descriptor)
+        watched = at if change in ("create", "mkdir", "unlink") else file
+        before = status()
+        during(partial(refresh_status, watched), partial(STATUS_CHANGES[change], at, file))
+        seen = status()
+        refresh_status(watched)
+        assert seen == status() != before
