@@ -248,9 +248,7 @@ class Adapter(Binding):
             ):
                 self._invalidation.refused(number, start, size)
             raise
-        if is_mapped:
-            self._invalidation.drop_status(number)
-        else:
+        if not is_mapped:
             self._nodes.extended(number, start + written)
         reply_write(request, written)
 

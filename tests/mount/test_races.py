@@ -135,12 +135,6 @@ def test_a_reader_at_the_end_of_a_new_log_sees_no_zeros(slow_to_read):
             assert seen.startswith(b"first\n") and 0 not in seen
 
 
-def store_through_mapping(at, descriptor):
-    with mmap.mmap(descriptor, 0) as memory:
-        memory[0] = 1
-        memory.flush()
-
-
 STATUS_CHANGES = {
     "create": lambda at, descriptor: os.close(os.open("new", os.O_CREAT, dir_fd=at)),
     "mkdir": lambda at, descriptor: os.mkdir("new", dir_fd=at),
@@ -148,7 +142,6 @@ STATUS_CHANGES = {
     "rename": lambda at, descriptor: os.rename("file", "new", src_dir_fd=at, dst_dir_fd=at),
     "attribute": lambda at, descriptor: os.setxattr(descriptor, "user.new", b""),
     "punch": lambda at, descriptor: fallocate(descriptor, 3, 0, 4096),
-    "mapping": store_through_mapping,
 }
 
 
@@ -177,3 +170,18 @@ def test_a_status_that_a_change_overtakes_is_not_kept(slow_to_stat, change):
         seen = status()
         refresh_status(watched)
         assert seen == status() != before
+
+
+def test_saving_a_mapping_does_not_keep_out_the_size_after_a_rollback(slow_to_stat):
+    """Unlike `msync`, the advice does not wait for the lock that `lseek` holds."""
+    site, ends = slow_to_stat, []
+    (path := site.mnt / "rolled back").write_bytes(b"x" * 8192)
+    site.run("snapshot", "create", site.mnt, "short")
+    with open(path, "a+b", buffering=0) as file, mmap.mmap(file.fileno(), 4096) as memory:
+        file.write(b"more")
+        site.run("snapshot", "rollback", site.mnt, "short", "--yes")
+        memory.madvise(mmap.MADV_RANDOM)  # Reading ahead would find the end.
+        memory[0] = 1
+        save = partial(os.posix_fadvise, file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        during(lambda: ends.append(file.seek(0, os.SEEK_END)), save)
+    assert ends == [8192]
