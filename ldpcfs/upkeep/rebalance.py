@@ -35,9 +35,11 @@ class Move(NamedTuple):
 def plan_moves(loads: Iterable[Load], spare: Mapping[int, int]) -> list[Move]:
     """Until no move would bring two disks nearer to being equally full. No I/O.
 
-    `spare` has the bytes that each slot can still take. No column is moved twice.
+    `spare` has the bytes that each slot in use can still take. No column is moved twice, and none
+    of a segment that has one on another slot.
     """
-    loads, used = list(loads), dict.fromkeys(spare, 0)
+    loads = [load for load in loads if all(slot in spare for slot in load.slots)]
+    used = dict.fromkeys(spare, 0)
     for load in loads:
         for slot in load.slots:
             used[slot] += load.size
@@ -74,6 +76,7 @@ def rebalance(pool: Pool, progress: Progress) -> Health:
     rows = {row.number: row for row in stripes.rows()}
     loads = [Load(it.number, it.slots, stripes.bytes_on_each_disk(it)) for it in rows.values()]
     moves = plan_moves(loads, stripes.spare_by_slot())
+    _check_all_in_use(pool)
     total, done, count = sum(rows[move.number].length for move in moves), 0, 0
 
     def step(length: int) -> None:

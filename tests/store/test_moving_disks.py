@@ -30,10 +30,10 @@ from ldpcfs.format import names
 from ldpcfs.pool.pool import Pool
 from ldpcfs.stripes.layout import Layout
 from ldpcfs.support.errors import PoolError
-from ldpcfs.support.progress import Interrupted
+from ldpcfs.support.progress import Interrupted, quietly
 from ldpcfs.tools.routing import perform
 from ldpcfs.upkeep import handover
-from ldpcfs.upkeep.rebalance import Load, plan_moves
+from ldpcfs.upkeep.rebalance import Load, plan_moves, rebalance
 from ldpcfs.upkeep.replace import check_place, member_at
 
 CODE = tiny_code("ldpc2d")
@@ -422,6 +422,15 @@ def test_a_degraded_pool_is_not_rebalanced(machine):
     del machine.devices[OLD]
     with opened(machine) as pool, pytest.raises(PoolError, match=f"{OLD} is out of use"):
         job(pool, "rebalance")
+
+
+def test_nor_is_one_that_loses_a_disk_in_the_commit_before_the_plan(machine):
+    grown(machine, 6, FILES)
+    with opened(machine) as pool:
+        write(pool, b"/unsaved", b"data")
+        del machine.devices[OLD]
+        with pytest.raises(PoolError, match=f"{OLD} is out of use"):
+            rebalance(pool, quietly)
 
 
 def test_the_plan_fills_unequal_disks_to_the_same_share():
